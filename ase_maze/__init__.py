@@ -1,0 +1,30 @@
+"""Shell-model statics and Mass-Zero dynamics for ASE."""
+
+from ase_maze.calculators.fluctuating_charges import FluctuatingCharges
+from ase_maze.calculators.shell_model import ShellModel
+from ase_maze.dynamics.maze import MaZeDynamics
+from ase_maze.errors import (
+    CollapseError,
+    ConvergenceError,
+    FileFormatError,
+    ForceFieldError,
+    InputError,
+    MaZeError,
+)
+from ase_maze.forcefield.model import ForceField
+from ase_maze.solvers.general import ConstraintSolver
+
+__version__ = "0.1.0"
+__all__ = [
+    "CollapseError",
+    "ConstraintSolver",
+    "ConvergenceError",
+    "FileFormatError",
+    "FluctuatingCharges",
+    "ForceField",
+    "ForceFieldError",
+    "InputError",
+    "MaZeDynamics",
+    "MaZeError",
+    "ShellModel",
+]

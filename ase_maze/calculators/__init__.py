@@ -1,0 +1,1 @@
+"""The ASE calculators, which own the hidden state."""

@@ -1,0 +1,272 @@
+"""A calculator whose hidden variables are the ions' charges."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Annotated, Any, NoReturn
+
+import numpy as np
+from ase import Atoms
+from pydantic import Field
+from scipy import sparse
+
+from ase_maze import arguments
+from ase_maze.calculators.base import (
+    HiddenStateCalculator,
+    Solution,
+    core_distance_option,
+    coulomb_settings,
+)
+from ase_maze.calculators.collapse import CollapseGuard
+from ase_maze.calculators.geometry import Geometry
+from ase_maze.errors import ConvergenceError, ForceFieldError, InputError
+from ase_maze.forcefield.assignment import assign_species
+from ase_maze.forcefield.model import ForceField
+from ase_maze.forcefield.schema import Number, Positive, Table, validated
+from ase_maze.solvers.conditions import Border, ConditionedEquations, Model
+from ase_maze.solvers.equations import Outcome
+from ase_maze.solvers.predictor import Predictor
+from ase_maze.solvers.solver import Solver
+from ase_maze.terms.clouds import CloudPotential
+from ase_maze.terms.interactions import Interactions
+from ase_maze.terms.pair_table import Clouds
+
+Group = tuple[Sequence[int], float]
+
+
+class _Cloud(Table):
+    chi: Number
+    J: Number
+    sigma: Positive
+
+
+class _Clouds(Table):
+    species: Annotated[dict[str, _Cloud], Field(min_length=1)]
+
+
+class FluctuatingCharges(HiddenStateCalculator):
+    """Gaussian charges that minimize the energy at a fixed total.
+
+    E = Σ (chi q + J q²/2) + k Σ_pairs q q' erf(r / √(2 (sigma² + sigma'²))) / r + pair terms.
+
+    Parameters
+    ----------
+    species
+        Maps a chemical symbol to its "chi" (eV/e), "J" (eV/e²) and "sigma" (Å).
+    total_charge
+        What all charges add up to. Left out, it is zero, unless the groups fix it.
+    groups
+        Pairs of ion indices and the charge that those ions add up to.
+    pairs
+        Pair terms as in a force field, on sites like "Na.core", or just "Na".
+    coulomb, cutoff, accuracy, min_core_distance
+        As for `ShellModel`, but without "taper".
+    tolerance
+        Bound on the differences in electronegativity that are left, eV/e.
+    solver, eta, kappa
+        As for `ConstraintSolver`.
+    """
+
+    option_names = (
+        *("species", "total_charge", "groups", "pairs", "coulomb", "cutoff", "accuracy"),
+        *("tolerance", "solver", "eta", "kappa", "min_core_distance"),
+    )
+
+    def __init__(
+        self,
+        species: Mapping[str, Mapping[str, float]],
+        total_charge: float | None = None,
+        *,
+        groups: Sequence[Group] | None = None,
+        pairs: Sequence[Mapping[str, Any]] | None = None,
+        coulomb: str = "auto",
+        cutoff: float | None = None,
+        accuracy: float = 1e-5,
+        tolerance: float = 1e-6,
+        solver: str = "newton",
+        eta: float | None = None,
+        kappa: float | None = None,
+        min_core_distance: float | None = None,
+        **unknown: Any,
+    ):
+        super().__init__(
+            species=species,
+            total_charge=total_charge,
+            groups=groups,
+            pairs=pairs,
+            coulomb=coulomb,
+            cutoff=cutoff,
+            accuracy=accuracy,
+            tolerance=tolerance,
+            solver=solver,
+            eta=eta,
+            kappa=kappa,
+            min_core_distance=min_core_distance,
+            **unknown,
+        )
+
+    def _configure(self, options: dict[str, Any]) -> dict[str, Any]:
+        source, total = "The charge model", options["total_charge"]
+        clouds = validated(_Clouds, {"species": options["species"]}, source)
+        # The unit charges only size the Coulomb sum's errors; each solve overwrites them.
+        ions = {symbol: {"core_charge": 1.0} for symbol in clouds.species}
+        force_field = ForceField({"species": ions, "pairs": _on_cores(options["pairs"])}, source)
+        settings = coulomb_settings(options, ("auto", "ewald", "pme"))
+        solver = Solver.from_options(*(options[k] for k in ("solver", "tolerance", "eta", "kappa")))
+        plain = {
+            "species": clouds.model_dump()["species"],
+            "total_charge": None if total is None else arguments.number("total_charge", total),
+            "groups": _checked_groups(options["groups"]),
+            "pairs": force_field.todict().get("pairs"),
+            "coulomb": settings.method,
+            "cutoff": settings.cutoff,
+            "accuracy": settings.accuracy,
+            "tolerance": solver.tolerance,
+            "solver": solver.method,
+            "eta": None if solver.eta is None else float(solver.eta[0]),
+            "kappa": None if options["kappa"] is None else solver.kappa,
+            "min_core_distance": core_distance_option(options["min_core_distance"]),
+        }
+        self._force_field, self._settings, self._solver = force_field, settings, solver
+        return plain
+
+    def _bind(self, geometry: Geometry) -> Interactions:
+        labels, species = assign_species(self._force_field, geometry.numbers, {}, None)
+        table = [self.parameters["species"][label] for label in labels]
+        chi, hardness, sigma = (np.array([row[k] for row in table]) for k in ("chi", "J", "sigma"))
+        # Beyond this, the overlap of two clouds adds far less to a force than `accuracy`.
+        extent = math.sqrt(math.log(1e3 / min(self._settings.accuracy, 1e-3)))
+        clouds = Clouds(tuple(sigma), extent)
+        ions = Interactions(self._force_field, labels, species, self._settings, clouds)
+        border, totals = self._conditions(np.maximum(abs(hardness), 1.0)[species])
+        self._chi, self._hardness = chi[species], hardness[species]
+        self._border, self._totals = border, totals
+        self._guard = CollapseGuard(ions, self.parameters["min_core_distance"])
+        self._potential = CloudPotential(ions, clouds)
+        return ions
+
+    def _conditions(self, diagonal: np.ndarray) -> tuple[Border, np.ndarray]:
+        count, total = len(diagonal), self.parameters["total_charge"]
+        groups = list(self.parameters["groups"] or [])
+        members = [index for indices, _ in groups for index in indices]
+        if max(members, default=0) >= count:
+            raise InputError(f"A group names ion {max(members)}, but there are only {count} ions.")
+        rest = sorted(set(range(count)) - set(members))
+        if rest and len(members) + len(rest) == count:  # disjoint groups keep the solve linear in N
+            groups.append((rest, (total or 0.0) - sum(charge for _, charge in groups)))
+        elif len(members) == count and not rest:
+            if total is not None and abs(sum(charge for _, charge in groups) - total) > 1e-10:
+                raise InputError(
+                    f"The conditions contradict each other: the groups cover all ions, and their "
+                    f"charges do not add up to total_charge={total:g}. Correct or drop it."
+                )
+        elif rest or total is not None:
+            groups.append((range(count), total or 0.0))
+        rows = np.repeat(np.arange(len(groups)), [len(indices) for indices, _ in groups])
+        columns = np.concatenate([list(indices) for indices, _ in groups])
+        matrix = sparse.csr_array((np.ones(len(rows)), (rows, columns)), (len(groups), count))
+        border, totals = Border(matrix, diagonal), np.array([charge for _, charge in groups])
+        if len(culprits := border.contradicted(totals)):
+            given = len(self.parameters["groups"])
+            names = [f"group {k}" if k < given else "total_charge" for k in culprits]
+            raise InputError(
+                f"The conditions contradict each other: no charges add up as {', '.join(names)} "
+                "demand. Correct or drop one."
+            )
+        return border, totals
+
+    def _solve(self, geometry: Geometry, history: Predictor | None) -> tuple[Solution, np.ndarray]:
+        ions = self.place(geometry)
+        potential, border, hardness = self._potential, self._border, self._hardness
+        potential.update()
+        self._guard.check_cores(potential.nearest)
+        model = Model(
+            gradient=lambda q: self._chi + hardness * q + potential(q, True),
+            conditions=lambda q: border.rows @ q - self._totals,
+            border=lambda q: border,
+            hessian=lambda q, multipliers: lambda trial: hardness * trial + potential(trial, False),
+        )
+        equations = ConditionedEquations(model, len(self._totals), self._solver.tolerance, True)
+        if history is not None:
+            outcome = self._solver.follow(equations, history.predict())
+        else:
+            start = np.concatenate([border.restore(self._totals), np.zeros_like(self._totals)])
+            outcome = self._solver.minimize(equations, start)
+        if not outcome.converged:
+            raise self._failure(ions, outcome)
+        charges = equations.split(outcome.unknowns)[0]
+        ions.charges[:, 0] = charges
+        energy, virial, gradients = ions.evaluate(potential.at_cores)[:3]
+        energy += float((charges * (self._chi + hardness * charges / 2)).sum())
+        solution = Solution(geometry, charges, energy, -gradients, virial, outcome.convergence)
+        return solution, outcome.unknowns
+
+    def _failure(self, ions: Interactions, outcome: Outcome) -> Exception:
+        if outcome.unbounded:
+            table, constant = self.parameters["species"], self._force_field.coulomb_constant
+            safe = ", ".join(
+                f"{constant / (math.sqrt(math.pi) * table[label]['sigma']):.3g} for {label}"
+                for label in ions.labels
+            )
+            return _NoMinimum(
+                "The energy has no minimum: for this structure, moving charge between the ions "
+                "lowers it without limit. Raise J or sigma. It is always safe for J to exceed a "
+                f"cloud's own Coulomb energy, in eV: {safe}."
+            )
+        sizes = np.nan_to_num(abs(outcome.residual[: len(ions.species)]), nan=np.inf, posinf=np.inf)
+        ion = int(np.argmax(sizes))
+        return ConvergenceError(
+            f"The charges did not converge in {outcome.convergence.iterations} iterations. The "
+            f"worst is that of ion {ion} ({ions.labels[ions.species[ion]]}), with a residual of "
+            f"{sizes[ion]:.3g} eV/e against a tolerance of {self._solver.tolerance:g}. Use "
+            "solver='newton', with a tolerance of 1e-10 or more.",
+            ion,
+            float(sizes[ion]),
+        )
+
+    def _properties(self, solution: Solution) -> dict[str, Any]:
+        return {
+            "energy": solution.energy,
+            "forces": solution.forces.copy(),
+            "dipole": np.einsum("i,ij->j", solution.variables, solution.geometry.positions),
+            "charges": solution.variables.copy(),
+        }
+
+    def core_charges(self, atoms: Atoms) -> NoReturn:
+        """What MaZeDynamics asks for in a magnetic field."""
+        raise InputError(
+            "FluctuatingCharges cannot run in a magnetic field. Charge that flows between ions is "
+            "a current with no path, so the Lorentz force on it is undefined, and the motion would "
+            "depend on the gauge. Run without the field, or use ShellModel."
+        )
+
+
+class _NoMinimum(ConvergenceError, ForceFieldError):
+    """A failed solve for which the parameters are to blame."""
+
+
+def _on_cores(pairs: Any) -> Any:
+    """The pair terms, with a bare symbol standing for its core. The schema checks the rest."""
+    if not isinstance(pairs, list | tuple):
+        return () if pairs is None else pairs
+    return [
+        {**pair, "sites": [s if "." in str(s) else f"{s}.core" for s in pair["sites"]]}
+        if isinstance(pair, Mapping) and isinstance(pair.get("sites"), list | tuple)
+        else pair
+        for pair in pairs
+    ]
+
+
+def _checked_groups(groups: Any) -> list[list[Any]] | None:
+    try:
+        listed = [(list(indices), charge) for indices, charge in groups or ()]
+    except (TypeError, ValueError):
+        raise InputError(
+            f"groups must be pairs of indices and a charge, like [([0, 1], 1.0)], not {groups!r}."
+        ) from None
+    checked = []
+    for indices, charge in listed:
+        members = [arguments.count("An index in groups", index, 0) for index in indices]
+        if not members or len(set(members)) < len(members):
+            raise InputError(f"A group must name at least one ion, and each once, not {members}.")
+        checked.append([members, arguments.number("A group's charge", charge)])
+    return checked or None

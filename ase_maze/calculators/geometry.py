@@ -1,0 +1,93 @@
+"""A calculator's own record of a structure. ASE's cache ignores momenta and custom arrays."""
+
+from typing import NamedTuple
+
+import numpy as np
+from ase import Atoms
+
+from ase_maze.errors import InputError
+from ase_maze.terms.lattice import Lattice, transform_rows
+
+_ROUNDING = 1e-10  # Å; what wrapping or shifting may do to a position
+_FARTHEST = 1e8  # Å
+
+
+def identical(first: np.ndarray | None, second: np.ndarray | None) -> bool:
+    if first is None or second is None:
+        return first is second
+    return first.shape == second.shape and bool((first == second).all())
+
+
+class Geometry(NamedTuple):
+    numbers: np.ndarray
+    ion_type: np.ndarray | None
+    positions: np.ndarray
+    cell: np.ndarray
+    pbc: np.ndarray
+    momenta: np.ndarray | None
+
+    @classmethod
+    def view(cls, atoms: Atoms) -> "Geometry":
+        """The live arrays of `atoms`."""
+        arrays = atoms.arrays
+        ions = arrays["numbers"], arrays.get("ion_type"), arrays["positions"]
+        return cls(*ions, atoms.cell.array, atoms.pbc, arrays.get("momenta"))
+
+    def copy(self) -> "Geometry":
+        return self._make(None if array is None else array.copy() for array in self)
+
+    def validate(self) -> None:
+        if not len(self.numbers):
+            raise InputError("The structure has no ions.")
+        if not abs(self.positions).max() < _FARTHEST:
+            ion = np.argmin((abs(self.positions) < _FARTHEST).all(axis=1))
+            raise InputError(
+                f"Ion {ion} has the position {self.positions[ion].tolist()}. Positions must be "
+                f"finite (not NaN), and within {_FARTHEST:g} Å of the origin."
+            )
+
+    def same_ions(self, other: "Geometry") -> bool:
+        return identical(self.numbers, other.numbers) and identical(self.ion_type, other.ion_type)
+
+    def changes(self, other: "Geometry") -> list[str]:
+        """ASE's names for what differs."""
+        names = ["numbers"] * (not self.same_ions(other))
+        names += ["positions"] * (not identical(self.positions, other.positions))
+        names += ["cell"] * (self.cell.tobytes() != other.cell.tobytes())
+        return names + ["pbc"] * (self.pbc.tobytes() != other.pbc.tobytes())
+
+    def equivalent(self, other: "Geometry") -> bool:
+        """Whether the two differ at most by wrapping and by a shift of the whole."""
+        changes = self.changes(other)
+        if changes != ["positions"]:
+            return not changes
+        moves = other.positions - self.positions
+        return self._shortest(moves - moves[0]) < _ROUNDING
+
+    def near(self, other: "Geometry", distance: float) -> bool:
+        """Whether no coordinate moved by `distance`, apart from wrapping and from strain."""
+        moves = self.positions - other.positions
+        if abs(moves).max() < distance:
+            return True
+        if not identical(self.pbc, other.pbc):
+            return False
+        if self.pbc.all() and not identical(self.cell, other.cell):
+            strain = np.linalg.solve(other.cell, self.cell)
+            moves = self.positions - transform_rows(other.positions, strain)
+        return self._shortest(moves) < distance
+
+    def _shortest(self, moves: np.ndarray) -> float:
+        """The largest component of the moves, once whole cell vectors are taken out."""
+        lattice = Lattice.from_cell(self.cell, self.pbc)
+        fractional = lattice.fractional(moves)
+        fractional -= np.round(fractional) * self.pbc
+        return float(abs(transform_rows(fractional, lattice.vectors)).max())
+
+    def moving_since(self, earlier: "Geometry") -> bool:
+        """Whether an integrator seems to have brought the ions here."""
+        return (
+            self.momenta is not None
+            and self.same_ions(earlier)
+            and not identical(self.momenta, earlier.momenta)
+            and bool(self.momenta.any())
+        )

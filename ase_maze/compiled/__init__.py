@@ -1,0 +1,1 @@
+"""The means to write fast loops: SIMD lanes, threads and the disk cache. No physics."""

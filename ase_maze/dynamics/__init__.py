@@ -1,0 +1,1 @@
+"""Time stepping: the splitting, thermostats and checkpoints."""

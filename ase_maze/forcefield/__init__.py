@@ -1,0 +1,1 @@
+"""What a model is: its schema, its file formats and the built-in sets."""

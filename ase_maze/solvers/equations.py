@@ -1,0 +1,96 @@
+"""What a solver asks of a problem, and what it gives back. All vectors are flat."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ase_maze.compiled.vectors import largest
+from ase_maze.solvers.krylov import LinearStep, conjugate_gradients, conjugate_residuals
+
+
+@dataclass(frozen=True)
+class Convergence:
+    """The path of one solve.
+
+    `residuals` holds the largest residual component at the start and after each iteration, each
+    from a true evaluation. `products` counts the much cheaper products with the Jacobian.
+    """
+
+    residuals: tuple[float, ...] = ()
+    products: int = 0
+
+    @property
+    def iterations(self) -> int:
+        return max(len(self.residuals) - 1, 0)
+
+    def then(self, later: "Convergence") -> "Convergence":
+        return Convergence(self.residuals + later.residuals, self.products + later.products)
+
+
+class Outcome(NamedTuple):
+    """The equations were last evaluated at `unknowns`."""
+
+    unknowns: np.ndarray
+    residual: np.ndarray
+    convergence: Convergence
+    converged: bool
+    unbounded: bool = False  # the energy was still curving downward when the solver gave up
+
+
+class Jacobian(ABC):
+    """A symmetric one is the Hessian of an energy, whose minimum is wanted."""
+
+    size: int
+    symmetric = True
+
+    @abstractmethod
+    def apply(self, vector: np.ndarray) -> np.ndarray: ...
+
+    @abstractmethod
+    def precondition(self, residual: np.ndarray) -> np.ndarray:
+        """A cheap inverse, positive definite if the Jacobian is symmetric."""
+
+    def solve(self, right_side: np.ndarray, target: float) -> LinearStep:
+        method = conjugate_gradients if self.symmetric else conjugate_residuals
+        return method(self.apply, self.precondition, right_side, target)
+
+    def matrix(self) -> np.ndarray:
+        return np.array([self.apply(unit) for unit in np.eye(self.size)]).T.copy()
+
+
+class Equations(ABC):
+    """residual(unknowns) = 0. The last `multiplier_count` unknowns are Lagrange multipliers."""
+
+    max_step = np.inf  # in any one unknown but a multiplier
+    linear_range = 0.0  # a step this short leaves the Jacobian as good as new
+    linear = False
+    multiplier_count = 0
+
+    @abstractmethod
+    def residual(self, unknowns: np.ndarray, linearize: bool) -> np.ndarray:
+        """`linearize` announces a call to `jacobian` at this point, which may share work."""
+
+    @abstractmethod
+    def jacobian(self) -> Jacobian:
+        """At the latest point, or at one within `linear_range` of it."""
+
+    def error(self, residual: np.ndarray) -> float:
+        """The figure to hold against the tolerance; NaN if the residual is not finite."""
+        return largest(residual)
+
+    def reach(self, step: np.ndarray) -> float:
+        return largest(step[: len(step) - self.multiplier_count])
+
+    def smooth(self) -> bool:
+        """Called when the solver stalls: remove any jumps, and say if that changed anything."""
+        return False
+
+    def components(self, rows: np.ndarray) -> np.ndarray:
+        """Residuals, or rows of the Jacobian, as the constraints that SHAKE treats one by one."""
+        return rows
+
+    def shake_rule(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray | float]:
+        """The direction that each SHAKE multiplier moves the unknowns in, and the default eta."""
+        return rows, 1.0

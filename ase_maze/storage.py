@@ -1,0 +1,89 @@
+"""Versioned archives of JSON and arrays, written atomically and read without pickle."""
+
+import json
+import os
+import uuid
+import zipfile
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from ase_maze.errors import FileFormatError, InputError
+
+_ARRAY = "__array__"
+
+
+@contextmanager
+def replacing(path: str | os.PathLike) -> Iterator[IO[bytes]]:
+    """A file that takes the place of `path` only once it is whole and on the disk."""
+    target = Path(os.path.realpath(path))
+    draft = target.with_name(f".{target.name}.{uuid.uuid4().hex[:8]}.tmp")
+    try:
+        with open(draft, "wb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(draft, target)
+    except OSError as error:
+        raise OSError(
+            error.errno, f"{error.strerror}. Any earlier file is unchanged", str(path)
+        ) from error
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def write_archive(path: str | os.PathLike, kind: str, version: int, content: Any) -> None:
+    """Store nested dicts, lists, numbers, text and arrays as a NumPy .npz file."""
+    arrays: dict[str, Any] = {}
+
+    def set_aside(value: Any) -> Any:
+        if isinstance(value, np.generic):
+            return value.item()
+        if not isinstance(value, np.ndarray) or value.dtype.hasobject:
+            raise InputError(
+                f"Cannot store {value!r:.60} in {path}. Use numbers, text, lists, dicts and arrays."
+            )
+        name = f"array{len(arrays)}"
+        arrays[name] = value
+        return {_ARRAY: name}
+
+    header = {"format": f"ase_maze {kind}", "version": version, "content": content}
+    text = json.dumps(header, default=set_aside).encode()
+    with replacing(path) as file:
+        np.savez(file, header=np.frombuffer(text, dtype=np.uint8), **arrays)
+
+
+def read_archive(path: str | os.PathLike, kind: str, version: int) -> Any:
+    with open(path, "rb") as file:
+        zipped = file.read(2) in (b"PK", b"P", b"")
+        file.seek(0)
+        foreign = FileFormatError(f"{path} is not an ase_maze {kind} file. Check the path.")
+        if not zipped:
+            raise foreign
+        try:
+            with np.load(file, allow_pickle=False) as archive:
+                header = None
+                if "header" in archive:
+                    header = json.loads(
+                        archive["header"].tobytes(),
+                        object_hook=lambda item: archive[item[_ARRAY]] if _ARRAY in item else item,
+                    )
+        except (
+            *(ValueError, KeyError, EOFError, OSError, RuntimeError),
+            *(zipfile.BadZipFile, zlib.error),
+        ) as error:
+            raise FileFormatError(
+                f"{path} is truncated or damaged ({error}). Use another copy of it."
+            ) from None
+    if not isinstance(header, dict) or header.get("format") != f"ase_maze {kind}":
+        raise foreign
+    if header.get("version") not in range(1, version + 1):
+        raise FileFormatError(
+            f"{path} has format version {header.get('version')}, newer than the version {version} "
+            "that this ase_maze reads. Upgrade ase_maze."
+        )
+    return header["content"]

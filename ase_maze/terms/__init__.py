@@ -1,0 +1,1 @@
+"""Energies and their derivatives. `sites.py` states the contract of a term."""

@@ -1,0 +1,101 @@
+"""The real-space Coulomb law, in one form for all methods: 1/r + linear r + P(r²).
+
+The plain law has P = 0, and the paper's taper (1 − r/rc)³/r expands into this form. For Ewald's
+splitting P is −erf(αr)/r, which is smooth in r² down to r = 0. It is fitted as finely as the
+splitting warrants, then nudged so that energy and force reach zero at the cut-off: a jump there
+would make the energy drift and spoil the predictor.
+"""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial import Chebyshev, Polynomial
+from numpy.polynomial.legendre import leggauss
+
+from ase_maze.compiled.kernels import inline
+from ase_maze.compiled.lanes import Lanes, at, if_less, lanes, minimum
+
+UNLIMITED = 1e9  # Å; a cut-off beyond every real pair, but short of the padding
+_NUDGE_POWER = 6  # of r²/rc²; it keeps the nudge near the cut-off
+
+
+class CoulombLaw(NamedTuple):
+    constant: float
+    cutoff_squared: float
+    linear: float
+    series: np.ndarray  # P, 2 P' and 4 P'' in falling powers of t = 2 r²/rc² − 1; even length
+
+
+def _law(constant: float, cutoff: float, linear: float, smooth: Polynomial) -> CoulombLaw:
+    size = len(smooth.coef) + len(smooth.coef) % 2
+    series = np.zeros((size, 3))
+    for order in range(3):
+        coefficients = smooth.deriv(order).coef * (4 / cutoff**2) ** order
+        series[size - len(coefficients) :, order] = coefficients[::-1]
+    return CoulombLaw(constant, cutoff**2, linear, series)
+
+
+@lru_cache(maxsize=32)
+def plain_law(constant: float) -> CoulombLaw:
+    return _law(constant, UNLIMITED, 0.0, Polynomial([0.0]))
+
+
+@lru_cache(maxsize=32)
+def tapered_law(constant: float, cutoff: float) -> CoulombLaw:
+    return _law(constant, cutoff, 3 / cutoff**2, Polynomial([-3.5, -0.5]) / cutoff)
+
+
+@lru_cache(maxsize=32)
+def screened_law(constant: float, cutoff: float, alpha: float) -> CoulombLaw:
+    nodes, weights = leggauss(64)
+    nodes, reach = (nodes + 1) / 2, (alpha * cutoff) ** 2
+
+    def slope(t: np.ndarray) -> np.ndarray:
+        """dP/dt, from erf(x)/x as an integral over Gaussians, which does not cancel at x = 0."""
+        gaussians = np.exp(-reach / 2 * np.outer(t + 1, nodes**2))
+        return alpha * reach / (2 * np.sqrt(np.pi)) * (gaussians @ (weights * nodes**2))
+
+    fit = Chebyshev.interpolate(slope, 47)
+    negligible = alpha * max(0.03 * np.exp(-reach), 3e-15)
+    size = max(int(np.argmax(abs(fit.coef) < negligible)) or 47, _NUDGE_POWER)
+    smooth = fit.truncate(size | 1).convert(kind=Polynomial).integ()
+    nudge = Polynomial([0.5, 0.5]) ** _NUDGE_POWER
+    smooth += nudge * (1 / (4 * cutoff) - smooth.deriv()(1)) / nudge.deriv()(1)
+    return _law(constant, cutoff, 0.0, smooth - smooth(1) - 1 / cutoff)
+
+
+@inline
+def smooth_part(law: CoulombLaw, square: Lanes, curvature: bool) -> tuple[Lanes, Lanes, Lanes]:
+    """P, 2 P' and 4 P''. Even and odd powers run side by side, to halve the latency."""
+    t = minimum(square * (2 / law.cutoff_squared) - 1.0, 1.0)
+    t2, series = t * t, law.series
+    odd0, odd1, odd2 = lanes(at(series, 0)), lanes(at(series, 1)), lanes(at(series, 2))
+    even0, even1, even2 = lanes(at(series, 3)), lanes(at(series, 4)), lanes(at(series, 5))
+    for row in range(6, series.size, 6):
+        odd0, even0 = odd0 * t2 + at(series, row), even0 * t2 + at(series, row + 3)
+        odd1, even1 = odd1 * t2 + at(series, row + 1), even1 * t2 + at(series, row + 4)
+        if curvature:
+            odd2, even2 = odd2 * t2 + at(series, row + 2), even2 * t2 + at(series, row + 5)
+    return odd0 * t + even0, odd1 * t + even1, odd2 * t + even2
+
+
+@inline
+def coulomb(
+    law: CoulombLaw, charges: Lanes, square: Lanes, inverse: Lanes, curvature: bool
+) -> tuple[Lanes, Lanes, Lanes]:
+    """The energy, and f and h such that the gradient is f r and the Hessian f + h r⊗r."""
+    value, slope, bend = smooth_part(law, square, curvature)
+    strength = if_less(square, law.cutoff_squared, law.constant * charges)
+    inverse_square = inverse * inverse
+    return (
+        strength * (value + inverse * (1.0 + law.linear * square)),
+        strength * (slope + inverse * (law.linear - inverse_square)),
+        strength * (bend + inverse * inverse_square * (3.0 * inverse_square - law.linear)),
+    )
+
+
+def smooth_at_zero(law: CoulombLaw, order: int) -> float:
+    """P(0), or 2 P'(0) for order 1, times the Coulomb constant."""
+    coefficients = law.series[:, order].tolist()
+    return law.constant * (sum(coefficients[1::2]) - sum(coefficients[::2]))

@@ -1,0 +1,340 @@
+"""A half list of ion pairs, with a skin, for any cell.
+
+The partners of an ion are grouped by species and padded to blocks of eight, so that a block is
+one vector with one set of parameters. One entry serves all four pairs of cores and shells.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ase_maze.compiled.kernels import inline, kernel, subroutine
+from ase_maze.compiled.lanes import WIDTH, Lanes, aligned_zeros, load_bits
+from ase_maze.compiled.threads import Team, fan_out, share
+from ase_maze.errors import InputError
+from ase_maze.terms.lattice import UNITS_HINT, Lattice, transform_rows
+from ase_maze.terms.limits import MAX_NEIGHBOURS_PER_ION, require_memory
+from ase_maze.terms.sites import CORE_CHARGE, SHELL
+
+# The periodic image of a partner is three integers of ten bits, each stored plus 512.
+_BITS, _MASK, _BIAS = 10, 1023, 512
+_HOME = _BIAS * (1 + (1 << _BITS) + (1 << 2 * _BITS))
+_BINS_PER_RADIUS = np.array([2, 2, 6])  # columns along the third axis, finely sliced
+_BYTES_PER_PAIR = 32  # the entry, its Hessian block, and room to grow
+
+
+class Pairs(NamedTuple):
+    species: np.ndarray  # of each ion
+    spans: np.ndarray  # [ion, partner's species]: start and stop in the two arrays below
+    partners: np.ndarray
+    images: np.ndarray
+
+
+class _Bins(NamedTuple):
+    shape: np.ndarray
+    reach: np.ndarray  # how many bins the radius covers
+    periodic: np.ndarray
+    of_ion: np.ndarray
+    starts: np.ndarray  # first ion of each (column, species, slice)
+
+
+@inline
+def image_shift(images: np.ndarray, entry: int, cell: np.ndarray) -> tuple[Lanes, Lanes, Lanes]:
+    a = load_bits(images, entry, 0, _MASK) - _BIAS
+    b = load_bits(images, entry, _BITS, _MASK) - _BIAS
+    c = load_bits(images, entry, 2 * _BITS, _MASK) - _BIAS
+    return (
+        a * cell[0, 0] + b * cell[1, 0] + c * cell[2, 0],
+        a * cell[0, 1] + b * cell[1, 1] + c * cell[2, 1],
+        a * cell[0, 2] + b * cell[1, 2] + c * cell[2, 2],
+    )
+
+
+@inline
+def _window(bins: _Bins, ion: int, axis: int) -> tuple[int, int]:
+    centre, reach = bins.of_ion[ion, axis], bins.reach[axis]
+    if bins.periodic[axis]:
+        return centre - reach, centre + reach + 1
+    return max(centre - reach, 0), min(centre + reach + 1, bins.shape[axis])
+
+
+@inline
+def _wrap(index: int, size: int) -> tuple[int, int]:
+    """divmod, for the small quotients where it beats a division."""
+    image = 0
+    while index < 0:
+        index, image = index + size, image - 1
+    while index >= size:
+        index, image = index - size, image + 1
+    return image, index
+
+
+@subroutine
+def _search_chunk(
+    chunk: int,
+    chunks: int,
+    points: np.ndarray,
+    cell: np.ndarray,
+    bins: _Bins,
+    radius: float,
+    pairs: Pairs,
+    needed: np.ndarray,
+) -> None:
+    """Fill this chunk's part of the list. If it overflows, go on counting what it needs."""
+    room = len(pairs.partners) // chunks
+    entry, last = chunk * room, (chunk + 1) * room - 1
+    species_count, slices = pairs.spans.shape[1], bins.shape[2]
+    first_ion, last_ion = share(len(points), chunk, chunks)
+    for i in range(first_ion, last_ion):
+        own_a, own_b = bins.of_ion[i, 0], bins.of_ion[i, 1]
+        stop_a = _window(bins, i, 0)[1]
+        start_b, stop_b = _window(bins, i, 1)
+        start_c, stop_c = _window(bins, i, 2)
+        first_image_c, first_slice = _wrap(start_c, slices)
+        for species in range(species_count):
+            pairs.spans[i, species, 0] = entry
+            for a in range(own_a, stop_a):
+                image_a, bin_a = _wrap(a, bins.shape[0])
+                for b in range(own_b if a == own_a else start_b, stop_b):
+                    image_b, bin_b = _wrap(b, bins.shape[1])
+                    column = ((bin_a * bins.shape[1] + bin_b) * species_count + species) * slices
+                    image_c, low, left = first_image_c, first_slice, stop_c - start_c
+                    while left > 0:
+                        high = min(low + left, slices)
+                        start, stop = bins.starts[column + low], bins.starts[column + high]
+                        if a == own_a and b == own_b and image_c <= 0:
+                            start = stop if image_c < 0 else max(start, i + 1)
+                        x = image_a * cell[0, 0] + image_b * cell[1, 0] + image_c * cell[2, 0]
+                        y = image_a * cell[0, 1] + image_b * cell[1, 1] + image_c * cell[2, 1]
+                        z = image_a * cell[0, 2] + image_b * cell[1, 2] + image_c * cell[2, 2]
+                        x, y, z = x - points[i, 0], y - points[i, 1], z - points[i, 2]
+                        image = _HOME + image_a + (image_b << _BITS) + (image_c << 2 * _BITS)
+                        for j in range(np.uint64(start), np.uint64(stop)):
+                            dx, dy, dz = points[j, 0] + x, points[j, 1] + y, points[j, 2] + z
+                            slot = np.uint64(min(entry, last))
+                            pairs.partners[slot], pairs.images[slot] = j, image
+                            entry += dx * dx + dy * dy + dz * dz < radius * radius
+                        image_c, low, left = image_c + 1, 0, left - (high - low)
+            while entry % WIDTH:
+                pairs.partners[min(entry, last)] = len(points)
+                pairs.images[min(entry, last)] = _HOME
+                entry += 1
+            pairs.spans[i, species, 1] = entry
+    needed[chunk] = entry - chunk * room + WIDTH
+
+
+@kernel
+def _search(team: Team, arguments: tuple) -> None:
+    fan_out(_search_chunk, team, arguments)
+
+
+@kernel
+def _sort_into_bins(
+    scaled: np.ndarray, species: np.ndarray, bins: _Bins, keys: np.ndarray, order: np.ndarray
+) -> None:
+    """A counting sort by (column, species, slice); `scaled` runs from 0 to 1."""
+    species_count = (len(bins.starts) - 2) // (bins.shape[0] * bins.shape[1] * bins.shape[2])
+    for i in range(len(keys)):
+        a = min(int(scaled[i, 0] * bins.shape[0]), bins.shape[0] - 1)
+        b = min(int(scaled[i, 1] * bins.shape[1]), bins.shape[1] - 1)
+        c = min(int(scaled[i, 2] * bins.shape[2]), bins.shape[2] - 1)
+        keys[i, 0], keys[i, 1], keys[i, 2] = a, b, c
+        keys[i, 3] = ((a * bins.shape[1] + b) * species_count + species[i]) * bins.shape[2] + c
+        bins.starts[keys[i, 3] + 2] += 1
+    for key in range(1, len(bins.starts)):
+        bins.starts[key] += bins.starts[key - 1]
+    for i in range(len(keys)):
+        place = bins.starts[keys[i, 3] + 1]
+        bins.starts[keys[i, 3] + 1] += 1
+        order[place] = i
+        for axis in range(3):
+            bins.of_ion[place, axis] = keys[i, axis]
+
+
+@subroutine
+def _fill_chunk(
+    chunk: int,
+    chunks: int,
+    positions: np.ndarray,
+    displacements: np.ndarray,
+    charges: np.ndarray,
+    order: np.ndarray,
+    offsets: np.ndarray,
+    anchors: np.ndarray,
+    sites: np.ndarray,
+    extremes: np.ndarray,
+) -> None:
+    strayed = stretched = 0.0
+    start, stop = share(len(order), chunk, chunks)
+    for i in range(start, stop):
+        ion = order[i]
+        core = shell = spring = 0.0
+        for axis in range(3):
+            position, displacement = (
+                positions[ion, axis] - offsets[i, axis],
+                displacements[ion, axis],
+            )
+            sites[i, axis], sites[i, SHELL + axis] = position, displacement
+            moved = position - anchors[i, axis]
+            core += moved * moved
+            shell += (moved + displacement) * (moved + displacement)
+            spring += displacement * displacement
+        sites[i, CORE_CHARGE], sites[i, CORE_CHARGE + 1] = charges[ion, 0], charges[ion, 1]
+        strayed, stretched = max(strayed, max(core, shell)), max(stretched, spring)
+    extremes[chunk, 0], extremes[chunk, 1] = strayed, stretched
+
+
+@kernel
+def _fill(team: Team, arguments: tuple) -> None:
+    fan_out(_fill_chunk, team, arguments)
+
+
+class NeighbourList:
+    """All pairs within `cutoff`, for as long as no site strays `margin` from its ion's anchor."""
+
+    def __init__(
+        self,
+        positions: np.ndarray,
+        species: np.ndarray,
+        lattice: Lattice,
+        cutoff: float,
+        margin: float,
+        team: Team,
+        recycled: "NeighbourList | None" = None,
+    ):
+        self.cutoff, self.margin, self.team = cutoff, margin, team
+        self._origin = positions.copy(), lattice
+        radius, periodic = cutoff + 2 * margin, lattice.periodic
+        fractional = lattice.fractional(positions)
+        wraps = np.floor(fractional) * periodic
+        fractional -= wraps
+        widths = lattice.heights.copy()
+        scaled = fractional.copy()
+        for axis in np.flatnonzero(~periodic):
+            widths[axis] = max(np.ptp(fractional[:, axis]), 1.0)
+            scaled[:, axis] = (fractional[:, axis] - fractional[:, axis].min()) / widths[axis]
+        expected = _expected_pairs(len(positions), radius, widths, periodic, cutoff)
+
+        shape = np.maximum(widths * _BINS_PER_RADIUS / radius, 1.0)
+        while shape.prod() > 8 * len(positions):  # a dilute system would be mostly empty bins
+            shape = np.maximum(shape / 2, 1.0)
+        shape = shape.astype(np.int64)
+        reach = np.ceil(radius * shape / widths).astype(np.int64)
+        species_count = int(species.max()) + 1
+        starts = np.zeros(shape.prod() * species_count + 2, dtype=np.int64)
+        bins = _Bins(shape, reach, periodic, np.empty(positions.shape, dtype=np.int64), starts)
+        self.order = np.empty(len(positions), dtype=np.int64)
+        _sort_into_bins(scaled, species, bins, np.empty((len(scaled), 4), np.int64), self.order)
+        self._wraps, self._fractional = wraps.take(self.order, 0), fractional.take(self.order, 0)
+        self._follow(lattice)
+
+        spans = np.empty((len(positions), species_count, 2), dtype=np.int64)
+        if recycled is not None and recycled.team == team:  # fresh pages are slow to touch
+            entries = recycled.pairs.partners, recycled.pairs.images
+        else:
+            entries = self._allocate((expected + WIDTH / 2 * spans.size / 2) / team.chunks)
+        needed = np.zeros(team.chunks, dtype=np.int64)
+        while True:
+            self.pairs = Pairs(species[self.order], spans, *entries)
+            _search(team, (self._anchors, lattice.vectors, bins, radius, self.pairs, needed))
+            if needed.max() <= len(entries[0]) // team.chunks:
+                break
+            entries = self._allocate(needed.max())
+
+    def _allocate(self, per_chunk: float) -> tuple[np.ndarray, np.ndarray]:
+        size = (int(1.1 * per_chunk) // WIDTH + 2) * WIDTH * self.team.chunks
+        _require_room(size)
+        return aligned_zeros(size, np.int32), aligned_zeros(size, np.int32)
+
+    def _follow(self, lattice: Lattice) -> None:
+        """Carry the anchors along with the cell; compression uses up some of the margin."""
+        self._lattice = lattice
+        self._offsets = transform_rows(self._wraps, lattice.vectors)
+        self._anchors = transform_rows(self._fractional, lattice.vectors)
+        self._slack = self.margin
+        if lattice is not self._origin[1]:
+            deformation = self._origin[1].inverse @ lattice.vectors
+            shrinkage = np.linalg.svd(deformation, compute_uv=False).min()
+            self._slack = (shrinkage * (self.cutoff + 2 * self.margin) - self.cutoff) / 2
+            if (lattice.periodic != self._origin[1].periodic).any():
+                self._slack = -1.0
+
+    def fill(
+        self,
+        sites: np.ndarray,
+        positions: np.ndarray,
+        displacements: np.ndarray,
+        charges: np.ndarray,
+        lattice: Lattice,
+    ) -> tuple[bool, float]:
+        """Write the sites. Return whether the list holds for them, and the longest spring."""
+        if lattice is not self._lattice:
+            self._follow(lattice)
+        extremes = np.empty((self.team.chunks, WIDTH))
+        ions = positions, displacements, charges
+        _fill(self.team, (*ions, self.order, self._offsets, self._anchors, sites, extremes))
+        strayed, stretched = np.sqrt(extremes[:, :2].max(axis=0)).tolist()
+        return strayed <= min(self._slack, 2 * self.margin), stretched
+
+    def entries(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """Without the padding: each pair's slot, its two sorted ions and the second's image."""
+        starts, stops = self.pairs.spans.reshape(-1, 2).T
+        lengths = stops - starts
+        slots = np.arange(lengths.sum()) + np.repeat(starts - lengths.cumsum() + lengths, lengths)
+        first = np.repeat(np.arange(len(starts)) // self.pairs.spans.shape[1], lengths)
+        real = self.pairs.partners[slots] < len(self.order)
+        slots, first = slots[real], first[real]
+        images = (self.pairs.images[slots, None] >> _BITS * np.arange(3) & _MASK) - _BIAS
+        return slots, first, self.pairs.partners[slots].astype(np.int64), images.astype(float)
+
+    def separations(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """Each pair's two sorted ions, the second's image, and the distance of their anchors."""
+        _, first, second, images = self.entries()
+        vectors = self._anchors.take(second, 0) - self._anchors.take(first, 0)
+        vectors += transform_rows(images, self._lattice.vectors)
+        return first, second, images, np.sqrt(np.einsum("ij,ij->i", vectors, vectors))
+
+    def recipe(self) -> dict[str, Any]:
+        """What builds this very list again. Its order decides how the sums round."""
+        positions, lattice = self._origin
+        return {
+            "positions": positions,
+            "vectors": lattice.vectors,
+            "periodic": lattice.periodic,
+            "cutoff": self.cutoff,
+            "margin": self.margin,
+        }
+
+
+def pairs_within(
+    positions: np.ndarray, lattice: Lattice, cutoff: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The two ions and the distance of each pair closer than `cutoff`, once."""
+    alike = np.zeros(len(positions), dtype=np.int64)
+    neighbours = NeighbourList(positions, alike, lattice, cutoff, 0.0, Team(1, 0))
+    first, second, _, distances = neighbours.separations()
+    return neighbours.order[first], neighbours.order[second], distances
+
+
+def _expected_pairs(
+    ion_count: int, radius: float, widths: np.ndarray, periodic: np.ndarray, cutoff: float
+) -> float:
+    cells = np.where(periodic, 2 * radius / widths, np.minimum(2 * radius / widths, 1.0))
+    neighbours = ion_count * cells.prod() * (np.pi / 6 if periodic.any() else 1.0)
+    if periodic.any() and (neighbours > MAX_NEIGHBOURS_PER_ION or cells.max() > _BIAS):
+        raise InputError(
+            f"A cut-off of {cutoff:g} Å would give each ion about {neighbours:.2g} neighbours, in "
+            f"{cells.max():.0f} periodic images side by side. The limits are "
+            f"{MAX_NEIGHBOURS_PER_ION:,} and {_BIAS}. Cut-offs are in Å, and 8 to 15 is usual. "
+            f"If the cut-off is right, look at the cell. {UNITS_HINT}"
+        )
+    return ion_count * neighbours / 2
+
+
+def _require_room(entries: float) -> None:
+    require_memory(
+        entries * _BYTES_PER_PAIR,
+        f"A list of {entries:.2g} ion pairs",
+        "Shorten the cut-offs. A cluster lists all of its pairs, so put a large one in a periodic "
+        "box.",
+    )

@@ -1,0 +1,99 @@
+"""The arrays that all terms share, and the contract of a term.
+
+Ions are sorted by place, and each has a record of eight doubles, one cache line:
+
+    sites      x y z (core)   dx dy dz (shell minus core)   core charge   shell charge
+    gradients  ∂E/∂R (3)      ∂E/∂d (3)                     ∂E/∂(core charge)   unused
+    blocks     ∂²E/∂d², as xx yy zz yz xz xy                unused        unused
+
+∂E/∂R moves core and shell together, and the virial ∂E/∂strain holds the displacements d fixed.
+A last, extra record stands far away with no charge; it fills the unused lanes of a vector.
+
+A term's `add(sites, sums, linearize)` adds to the gradients and the totals. With `linearize` it
+also adds to the blocks, and keeps what its `add_product(probe, sums)` needs to apply the rest of
+the shells' Hessian. A probe is a table of sites with the shells' positions in the first three
+columns and a trial displacement in the next three. Products need only be good to about 1e-4,
+since every solve ends with a true evaluation.
+"""
+
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from ase_maze.compiled.kernels import inline, kernel, subroutine
+from ase_maze.compiled.lanes import WIDTH, aligned_zeros, lanes, load, store
+from ase_maze.compiled.threads import Team, fan_out, share
+
+SHELL, CORE_CHARGE, SHELL_CHARGE = 3, 6, 7  # columns of the sites
+POTENTIAL = 6  # column of the gradients
+ENERGY, VIRIAL = 0, 1  # columns of the totals; the virial is in Voigt order
+FAR = 1e12  # Å
+VOIGT = np.array([[0, 5, 4], [5, 1, 3], [4, 3, 2]])
+
+
+class Sums(NamedTuple):
+    """What the terms add to. The first axis gives each chunk its own copy."""
+
+    gradients: np.ndarray
+    blocks: np.ndarray
+    totals: np.ndarray
+
+
+class Term(Protocol):
+    def add(self, sites: np.ndarray, sums: Sums, linearize: bool) -> None: ...
+
+    def add_product(self, probe: np.ndarray, sums: Sums) -> None: ...
+
+
+def new_sites(ion_count: int) -> np.ndarray:
+    sites = aligned_zeros((ion_count + 1, WIDTH))
+    sites[-1, 0] = FAR
+    return sites
+
+
+def new_sums(ion_count: int, chunks: int) -> Sums:
+    shape = (chunks, ion_count + 1, WIDTH)
+    return Sums(aligned_zeros(shape), aligned_zeros(shape), aligned_zeros((chunks, WIDTH)))
+
+
+@inline
+def add_virial(totals: np.ndarray, chunk: int, arm: tuple, gradient: tuple) -> None:
+    """Add the symmetric part of arm ⊗ gradient."""
+    totals[chunk, VIRIAL] += arm[0] * gradient[0]
+    totals[chunk, VIRIAL + 1] += arm[1] * gradient[1]
+    totals[chunk, VIRIAL + 2] += arm[2] * gradient[2]
+    totals[chunk, VIRIAL + 3] += 0.5 * (arm[1] * gradient[2] + arm[2] * gradient[1])
+    totals[chunk, VIRIAL + 4] += 0.5 * (arm[0] * gradient[2] + arm[2] * gradient[0])
+    totals[chunk, VIRIAL + 5] += 0.5 * (arm[0] * gradient[1] + arm[1] * gradient[0])
+
+
+@subroutine
+def _collect_chunk(
+    chunk: int, chunks: int, copies: np.ndarray, order: np.ndarray, first: int, out: np.ndarray
+) -> None:
+    start, stop = share(len(order), chunk, chunks)
+    for i in range(start, stop):
+        record = lanes(0.0)
+        for copy in range(len(copies)):
+            offset = (copy * copies.shape[1] + i) * WIDTH
+            record += load(copies, offset)
+            store(copies, offset, lanes(0.0))
+        store(copies, i * WIDTH, record)
+        for column in range(out.shape[1]):
+            out[order[i], column] = copies[0, i, first + column]
+        store(copies, i * WIDTH, lanes(0.0))
+
+
+@kernel
+def collect(team: Team, copies: np.ndarray, order: np.ndarray, first: int, out: np.ndarray) -> None:
+    """Sum the chunks' records into `out`, from column `first`, in the user's order; clear them."""
+    fan_out(_collect_chunk, team, (copies, order, first, out))
+
+
+@kernel
+def fill_probe(sites: np.ndarray, order: np.ndarray, trial: np.ndarray, probe: np.ndarray) -> None:
+    for i in range(len(order)):
+        for axis in range(3):
+            probe[i, axis] = sites[i, axis] + sites[i, SHELL + axis]
+            probe[i, SHELL + axis] = trial[3 * order[i] + axis]
+        probe[i, SHELL_CHARGE] = sites[i, SHELL_CHARGE]

@@ -1,0 +1,171 @@
+"""Chooses the Coulomb method, cut-off, splitting and mesh from the accuracy and a cost model.
+
+Errors are estimated for randomly placed charges, after Kolafa and Perram. The cell enters only
+through sizes rounded to a coarse scale. So a plan is the same on every run, never depends on
+what came before, and does not change with every small strain.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from ase_maze.errors import InputError
+from ase_maze.terms.lattice import Lattice
+from ase_maze.terms.limits import require_memory
+from ase_maze.terms.reciprocal import MIN_MODE, Resolution
+from ase_maze.terms.windows import ORDER
+
+METHODS = ("auto", "ewald", "pme", "taper")
+MIN_SPLIT_CUTOFF = 4.0  # Å
+_SIZE_STEP = 1.04
+_SAFETY = 0.4  # the share of the accuracy that each of the three errors may take
+_SMALL_CELL = 200  # ions; below this, errors add up coherently and more accuracy costs nothing
+_PRODUCT_WAVES = 5.0  # highest wave number in the solver's products, over α
+
+# Nanoseconds for each use of an ion pair, a mesh site, a mode and a multiply-add, and the number
+# of evaluations and of products in a step. Only their ratios matter.
+_PAIR, _PAIR_PRODUCT, _SITE, _MODE, _MULTIPLY_ADD = 16.0, 2.0, 170.0, 3.0, 0.045
+_EVALUATIONS, _PRODUCTS = 2, 4
+
+
+class CoulombSettings(NamedTuple):
+    method: str
+    cutoff: float | None
+    accuracy: float
+
+
+class Demand(NamedTuple):
+    """What the planner must know of the ions."""
+
+    ion_count: int
+    site_count: int
+    strength: float  # the Coulomb constant times the mean squared effective charge
+    pair_range: float
+
+
+@dataclass(frozen=True)
+class CoulombPlan:
+    """How the Coulomb sum is done. Lengths are in Å, and `alpha` in 1/Å."""
+
+    method: str  # "direct", "taper", "ewald" or "pme"
+    cutoff: float | None = None
+    alpha: float = 0.0
+    fine: Resolution | None = None
+    coarse: Resolution | None = None
+    slab_height: float | None = None  # the period of the stack that stands in for a slab
+
+
+def _round_up(size: float) -> float:
+    # The offset keeps round sizes away from the steps.
+    return _SIZE_STEP ** (math.ceil(math.log(size, _SIZE_STEP) - 0.37) + 0.37)
+
+
+def plan_coulomb(
+    settings: CoulombSettings, demand: Demand, lattice: Lattice, positions: np.ndarray
+) -> CoulombPlan:
+    dimensions = int(lattice.periodic.sum())
+    if settings.method == "taper":
+        return CoulombPlan("taper", settings.cutoff)
+    if dimensions == 0:
+        if settings.method != "auto":
+            raise InputError(
+                f"coulomb={settings.method!r} needs a periodic structure. For a cluster use "
+                "coulomb='auto', or set atoms.pbc."
+            )
+        return CoulombPlan("direct")
+    if dimensions == 1:
+        raise InputError(
+            f"The full Coulomb sum is not available for a wire (pbc={lattice.periodic.tolist()}). "
+            "Put it in a wide cell with pbc=True and check that the width does not matter."
+        )
+    lengths = [_round_up(length) for length in np.linalg.norm(lattice.vectors, axis=1)]
+    volume, slab = _round_up(lattice.volume ** (1 / 3)) ** 3, None
+    if dimensions == 2:
+        axis = int(np.argmin(lattice.periodic))
+        extent = np.ptp(np.einsum("ij,j->i", positions, lattice.vectors[axis]))
+        lengths[axis] = _round_up(extent + 3.0)  # with room for the shells
+        volume *= lengths[axis]
+        slab = axis, _round_up(lattice.heights[lattice.periodic].max())
+    return _cheapest(settings, demand, tuple(lengths), volume, slab)
+
+
+@lru_cache(maxsize=256)
+def _cheapest(
+    settings: CoulombSettings,
+    demand: Demand,
+    lengths: tuple[float, ...],
+    volume: float,
+    slab: tuple[int, float] | None,
+) -> CoulombPlan:
+    density = demand.ion_count / volume
+    smallness = min(1.0, demand.ion_count / _SMALL_CELL) ** 2
+    allowed = _SAFETY * max(settings.accuracy * smallness, min(settings.accuracy, 1e-11))
+    allowed = min(allowed / max(demand.strength, 1.0), 1e-3)
+    crowding = math.sqrt(max(density, 0.01))  # ions in a mostly empty box still sit close
+    spacing = density ** (-1 / 3)
+    cutoffs = [max(6.0, spacing) * 1.07**step for step in range(24)]
+    cutoffs = [settings.cutoff] if settings.cutoff else [*cutoffs, max(demand.pair_range, 6.0)]
+    options = []
+    for cutoff in cutoffs:
+        # The real-space error is 2 exp(−α²rc²)/√rc, and the nudge at the cut-off doubles it.
+        alpha = math.sqrt(max(math.log(4 * crowding / math.sqrt(cutoff) / allowed), 4.0)) / cutoff
+        box, height = list(lengths), None
+        if slab:
+            # Ripples in a slab's field fade as exp(−2π gap/period).
+            gap = slab[1] / (2 * math.pi) * math.log(10 / allowed)
+            box[slab[0]] = height = box[slab[0]] + max(gap, cutoff)
+        highest = 6 * alpha
+        for _ in range(3):
+            tail = math.log(crowding * alpha * math.sqrt(8 / highest) / allowed)
+            highest = 2 * alpha * math.sqrt(max(tail, 6.25))
+        pairs = 2 * math.pi / 3 * density * (max(cutoff, demand.pair_range) + 1.3) ** 3
+        real_cost = demand.ion_count * pairs * (_EVALUATIONS * _PAIR + _PRODUCTS * _PAIR_PRODUCT)
+        for method in ("ewald", "pme") if settings.method == "auto" else (settings.method,):
+            step = _mesh_step(alpha, highest, crowding, allowed) if method == "pme" else None
+            fine = _resolve(box, highest, step)
+            rough = _PRODUCT_WAVES * alpha
+            coarse = _resolve(box, rough, step and max(step, 0.9 * math.pi / rough))
+            cost = real_cost + _EVALUATIONS * _cost(fine, demand.site_count)
+            cost += _PRODUCTS * _cost(coarse, demand.ion_count)
+            options.append((cost, CoulombPlan(method, cutoff, alpha, fine, coarse, height)))
+    plan = min(options, key=lambda option: option[0])[1]
+    assert plan.fine is not None
+    points = math.prod(plan.fine.mesh or [2 * highest for highest in plan.fine.modes])
+    require_memory(
+        40.0 * points + 16.0 * max(plan.fine.mesh or (0,)) ** 2,
+        f"A Coulomb grid of {points:.2g} points, for a cell of {max(lengths):.3g} Å,",
+        "Check that the cell is in Å, and leave the cutoff for ase_maze to choose.",
+    )
+    return plan
+
+
+def _mesh_step(alpha: float, highest: float, crowding: float, allowed: float) -> float:
+    """The widest mesh spacing whose aliasing, from other ions and from an ion itself, is allowed."""
+    steps = math.pi / highest * 0.97 ** np.arange(80)[:, None]
+    waves = (np.arange(32) + 0.5) * highest / 32
+    alias = 2 * np.pi / steps - waves
+    leak = (waves / alias) ** ORDER * np.exp(-((waves / alpha) ** 2) / 4) / waves**2
+    others = 24 * alpha**2 * highest * np.mean(leak**2 * (alias**2 + waves**2), axis=1)
+    itself = 8 * math.sqrt(1.5) * alpha**2 / steps[:, 0] * highest * np.mean(leak, axis=1)
+    too_coarse = crowding**2 * others + itself**2 > allowed**2
+    return float(steps[min(too_coarse.sum(), len(steps) - 1), 0])
+
+
+def _resolve(lengths: list[float], highest: float, step: float | None) -> Resolution:
+    modes = tuple(max(math.ceil(highest * length / (2 * math.pi)), MIN_MODE) for length in lengths)
+    if step is None:
+        return Resolution(modes, None)
+    pairs = zip(lengths, modes, strict=True)
+    return Resolution(modes, tuple(max(math.ceil(x / step), 2 * m + 1, ORDER) for x, m in pairs))
+
+
+def _cost(resolution: Resolution, site_count: int) -> float:
+    a, b, c = (2 * highest + 2 for highest in resolution.modes)
+    if resolution.mesh is None:
+        return site_count * (_SITE + 7 * _MULTIPLY_ADD * a * b * (c + 4)) + _MODE * a * b * c
+    x, y, z = resolution.mesh[0], resolution.mesh[1] + ORDER, resolution.mesh[2] + ORDER
+    transforms = 2 * _MULTIPLY_ADD * x * (c + 4) * (y * z + y * b + a * b)
+    return site_count * _SITE + transforms + _MODE * a * b * c + x * y * z
