@@ -1,0 +1,84 @@
+"""The relaxed energy of an isolated pair of ions, which shows whether a model can collapse."""
+
+import os
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from ase import Atoms
+
+from ase_maze.analysis.plotting import finish, new_figure
+from ase_maze.calculators.shell_model import ShellModel
+from ase_maze.errors import CollapseError, ConvergenceError, InputError
+from ase_maze.forcefield.assignment import pick_label
+from ase_maze.forcefield.model import ForceField, ForceFieldLike
+
+
+@dataclass(frozen=True)
+class PairCurve:
+    """`energies` are in eV from infinite separation, and NaN where no shell minimum exists.
+
+    The barrier is the last thing that keeps the ions apart: the innermost maximum of the curve,
+    or the point where the shells give way. It is None if the curve rises to its inner end.
+    """
+
+    species: tuple[str, str]
+    distances: np.ndarray
+    energies: np.ndarray
+    barrier_distance: float | None
+    barrier_energy: float | None
+
+    def __str__(self) -> str:
+        name = "–".join(self.species)
+        if self.barrier_distance is None:
+            return f"{name}: no collapse down to {self.distances[0]:.2f} Å."
+        return (
+            f"{name}: collapses inside {self.barrier_distance:.2f} Å, over a barrier whose top is "
+            f"at {self.barrier_energy:.2f} eV."
+        )
+
+    def plot(self, path: str | os.PathLike | None = None) -> Any:
+        """Returns the figure."""
+        figure, ((axes,),) = new_figure()
+        axes.plot(self.distances, self.energies, label="–".join(self.species))
+        outside = self.energies[self.distances >= (self.barrier_distance or 0.0)]
+        if self.barrier_distance is not None:
+            axes.plot(self.barrier_distance, self.barrier_energy, "o", label="barrier")
+        if np.isfinite(outside).any():
+            low = np.nanmin(outside)
+            axes.set_ylim(low - 1, min(np.nanmax(outside), low + 20) + 1)
+        axes.set(xlabel="core distance (Å)", ylabel="relaxed energy (eV)")
+        axes.legend()
+        return finish(figure, path)
+
+
+def compute_pair_curve(
+    force_field: ForceFieldLike, first: str, second: str, distances: Any = None, **options: Any
+) -> PairCurve:
+    """Scan two ions, given as labels or symbols, over `distances` (default 0.8 to 6 Å).
+
+    `options` go to `ShellModel`; pass those of your run, such as coulomb="taper" and its cutoff.
+    """
+    model = ForceField.load(force_field)
+    a, b = (name if name in model.species else pick_label(model, name) for name in (first, second))
+    grid = (
+        np.linspace(0.8, 6.0, 261) if distances is None else np.unique(np.array(distances, float))
+    )
+    if len(grid) < 2 or not (np.isfinite(grid) & (grid > 0)).all():
+        raise InputError("distances must be at least two positive numbers, in Å.")
+    pair = Atoms([model.species[label].element or label for label in (a, b)])
+    pair.set_array("ion_type", np.array([a, b]))
+    pair.calc = ShellModel(model, **{"min_core_distance": 0.0, **options})
+    energies = np.full(len(grid), np.nan)
+    for index in reversed(range(len(grid))):
+        pair.positions[1, 2] = grid[index]
+        try:
+            energies[index] = pair.get_potential_energy()
+        except (CollapseError, ConvergenceError):
+            break
+    top = min(int(np.isnan(energies).sum()), len(grid) - 1)
+    while top + 1 < len(grid) and energies[top + 1] > energies[top]:
+        top += 1
+    if top == 0:
+        return PairCurve((a, b), grid, energies, None, None)
+    return PairCurve((a, b), grid, energies, float(grid[top]), float(energies[top]))

@@ -1,0 +1,129 @@
+"""Partial radial distribution functions, for any cell and any range."""
+
+import os
+from collections import Counter
+from collections.abc import Iterable
+from itertools import combinations_with_replacement
+from typing import Any
+
+import numpy as np
+from ase import Atoms
+
+from ase_maze import arguments
+from ase_maze.analysis.plotting import draw_band, finish, new_figure
+from ase_maze.analysis.statistics import (
+    Block,
+    BlockCollector,
+    Estimate,
+    Measurement,
+    each_frame,
+    plus_minus,
+)
+from ase_maze.calculators.geometry import Geometry
+from ase_maze.errors import InputError
+from ase_maze.terms.lattice import Lattice
+from ase_maze.terms.neighbours import pairs_within
+
+_MAX_BLOCKS = 32
+
+
+class RDF(Measurement):
+    """The result of `compute_rdf`: rdf["Na", "Cl"] is g at the `distances`."""
+
+    kind = "radial distribution"
+
+    @property
+    def distances(self) -> np.ndarray:
+        """The centres of the bins, in Å."""
+        bins = self._settings["bins"]
+        return (np.arange(bins) + 0.5) * self._settings["cutoff"] / bins
+
+    @property
+    def pairs(self) -> list[tuple[str, str]]:
+        return list(combinations_with_replacement(self._settings["composition"], 2))
+
+    def __getitem__(self, pair: tuple[str, str]) -> Estimate:
+        symbols = list(self._settings["composition"])
+        if not isinstance(pair, tuple) or len(pair) != 2 or not set(pair) <= set(symbols):
+            raise InputError(f"There is no pair {pair!r}. The pairs are {self.pairs}.")
+        first, second = map(symbols.index, pair)
+        return self._estimate(lambda means: means["g"][first, second], "")
+
+    def __str__(self) -> str:
+        lines = [
+            f"Radial distribution over {self._total.weight:g} frames",
+            f"{'pair':<8}{'highest peak (Å)':>18}{'g there':>18}",
+        ]
+        for pair in self.pairs:
+            g = self[pair]
+            peak = int(np.argmax(g.value))
+            height = plus_minus(g.value[peak], g.error[peak])
+            lines.append(f"{'-'.join(pair):<8}{self.distances[peak]:>18.2f}{height:>18}")
+        return "\n".join(lines)
+
+    def plot(self, path: str | os.PathLike | None = None) -> Any:
+        """Returns the figure."""
+        figure, ((axes,),) = new_figure()
+        for pair in self.pairs:
+            draw_band(axes, self.distances, self[pair], label="–".join(pair))
+        axes.set(xlabel="r (Å)", ylabel="g(r)")
+        axes.legend()
+        return finish(figure, path)
+
+
+class _Histogram:
+    def __init__(self, cutoff: float, bins: int):
+        self._cutoff, self._bins = (
+            arguments.positive("cutoff", cutoff),
+            arguments.count("bins", bins),
+        )
+        self._collector = BlockCollector(_MAX_BLOCKS)
+        self._composition: dict[str, int] = {}
+
+    def add(self, atoms: Atoms) -> None:
+        Geometry.view(atoms).validate()
+        symbols = atoms.get_chemical_symbols()
+        composition = dict(sorted(Counter(symbols).items()))
+        self._composition = self._composition or composition
+        if composition != self._composition:
+            raise InputError(f"The frames change from {self._composition} to {composition}.")
+        if not atoms.cell.volume:
+            raise InputError("g(r) is relative to a density, so the frames need a cell.")
+        lattice = Lattice.from_cell(atoms.cell.array, atoms.pbc)
+        first, second, distances = pairs_within(atoms.positions, lattice, self._cutoff)
+        kinds, bins = np.searchsorted(list(composition), symbols), self._bins
+        slots = np.minimum((distances * bins / self._cutoff).astype(int), bins - 1)
+        shape = len(composition), len(composition), bins
+        flat = np.ravel_multi_index((kinds[first], kinds[second], slots), shape)
+        counts = np.bincount(flat, minlength=np.prod(shape)).reshape(shape)
+        sizes = np.array(list(composition.values()))
+        shells = np.diff(4 * np.pi / 3 * np.linspace(0, self._cutoff, bins + 1) ** 3)
+        ideal = np.outer(sizes, sizes)[:, :, None] * shells / atoms.cell.volume
+        self._collector.add(Block({"g": (counts + counts.transpose(1, 0, 2)) / ideal}, 1))
+
+    def result(self) -> RDF:
+        if not self._composition:
+            raise InputError("There are no frames to average over.")
+        settings = {"cutoff": self._cutoff, "bins": self._bins, "composition": self._composition}
+        return RDF(settings, self._collector.blocks)
+
+
+def compute_rdf(
+    frames: Iterable[Atoms] | Atoms | str | os.PathLike, cutoff: float = 10.0, bins: int = 200
+) -> RDF:
+    """g(r) for each pair of elements, out to `cutoff` Å. One frame alone gives errors of NaN."""
+    histogram = _Histogram(cutoff, bins)
+    for atoms in each_frame(frames):
+        histogram.add(atoms)
+    return histogram.result()
+
+
+class RDFObserver:
+    """`compute_rdf` during a run. It attaches itself, and samples `every` so many steps."""
+
+    def __init__(self, dynamics: Any, every: int = 50, *, cutoff: float = 10.0, bins: int = 200):
+        self._histogram = _Histogram(cutoff, bins)
+        dynamics.attach(self._histogram.add, arguments.count("every", every), dynamics.atoms)
+
+    def result(self) -> RDF:
+        return self._histogram.result()

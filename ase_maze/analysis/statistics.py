@@ -1,0 +1,175 @@
+"""Averages with standard errors, from blocks of a run."""
+
+import hashlib
+import math
+import os
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple, Self
+
+import numpy as np
+from ase import Atoms
+from ase.io import iread
+
+from ase_maze.errors import InputError
+from ase_maze.storage import read_archive, write_archive
+
+_MAX_BLOCKS = 64
+_ENOUGH_RUNS = 10  # from here on, the scatter between whole runs gives the error
+Means = dict[str, np.ndarray]
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A number or an array, with its standard error and its unit. It can be indexed."""
+
+    value: Any
+    error: Any
+    unit: str
+
+    def __getitem__(self, index: Any) -> "Estimate":
+        return Estimate(self.value[index], self.error[index], self.unit)
+
+    def __str__(self) -> str:
+        if np.ndim(self.value):
+            return f"{self.value}\n± {self.error} {self.unit}"
+        power = 0 if 0.01 <= self.error < 1e3 else _exponent(max(abs(self.value), self.error))
+        scale = f"e{power}" if power else ""
+        pair = plus_minus(self.value / 10**power, self.error / 10**power)
+        return f"{f'({pair}){scale}' if scale else pair} {self.unit}".strip()
+
+
+def _exponent(number: float) -> int:
+    return math.floor(math.log10(number)) if 0 < number < math.inf else 0
+
+
+def plus_minus(value: float, error: float) -> str:
+    """Both numbers, rounded to two digits of the error."""
+    decimals = min(max(1 - _exponent(error), 0), 6)
+    return f"{value:.{decimals}f} ± {error:.{decimals}f}"
+
+
+class Block(NamedTuple):
+    """Sums over `weight` samples of the run `run`."""
+
+    sums: Means
+    weight: float
+    run: int = 0
+
+
+def _join(blocks: Sequence[Block]) -> Block:
+    sums = {key: sum(block.sums[key] for block in blocks) for key in blocks[0].sums}
+    return Block(sums, sum(block.weight for block in blocks), blocks[0].run)  # type: ignore[arg-type]
+
+
+class BlockCollector:
+    """Keeps a bounded number of blocks, by doubling their length when there are too many."""
+
+    def __init__(self, most: int = _MAX_BLOCKS):
+        self.blocks: list[Block] = []
+        self._most, self._length, self._filled = most, 1, 1
+
+    def add(self, block: Block) -> None:
+        if self._filled < self._length:
+            self.blocks[-1] = _join([self.blocks[-1], block])
+            self._filled += 1
+            return
+        if len(self.blocks) == self._most:
+            self.blocks = [_join(self.blocks[i : i + 2]) for i in range(0, self._most, 2)]
+            self._length *= 2
+        self.blocks.append(block)
+        self._filled = 1
+
+
+class Measurement:
+    """A result that keeps its blocks, so that it can be saved and merged with others."""
+
+    kind: ClassVar[str]
+    _VERSION = 1
+
+    def __init__(self, settings: dict[str, Any], blocks: Sequence[Block]):
+        self._settings, self._blocks = settings, list(blocks)
+        runs = sorted({block.run for block in blocks})
+        groups = self._blocks
+        if len(runs) >= _ENOUGH_RUNS:
+            groups = [_join([block for block in blocks if block.run == run]) for run in runs]
+        self._groups, self._total = groups, _join(groups)
+
+    def _estimate(self, function: Callable[[Means], Any], unit: str) -> Estimate:
+        """A function of the means, with the jackknife's standard error."""
+        sums, weight, _ = self._total
+        value = function({key: total / weight for key, total in sums.items()})
+        variance = np.zeros_like(value)
+        for group in self._groups if len(self._groups) > 1 else ():
+            rest = weight - group.weight
+            without = function({key: (sums[key] - group.sums[key]) / rest for key in sums})
+            variance = variance + ((without - value) * rest / weight) ** 2
+        count = len(self._groups)
+        error = np.sqrt(variance * count / (count - 1)) if count > 1 else variance * np.nan
+        return Estimate(value, error, unit)
+
+    def merge(self, *others: Self) -> Self:
+        """Pool independent runs of the same system."""
+        blocks: list[Block] = []
+        seen: set[bytes] = set()
+        for part in (self, *others):
+            self._require_match(part)
+            offset = max((block.run for block in blocks), default=-1) + 1
+            marks = {_digest(block) for block in part._blocks}
+            if marks & seen:
+                raise InputError(
+                    "The same run was given twice, which would shrink the error bars for nothing. "
+                    "Give each run its own seed."
+                )
+            seen |= marks
+            blocks += [block._replace(run=block.run + offset) for block in part._blocks]
+        return type(self)(self._settings, blocks)
+
+    def _require_match(self, other: Any) -> None:
+        if type(other) is not type(self):
+            raise InputError(f"Cannot merge a {type(self).__name__} and a {type(other).__name__}.")
+        for key, value in self._settings.items():
+            if value != other._settings[key]:
+                raise InputError(
+                    f"Cannot merge results that differ in {key}: {value} and {other._settings[key]}."
+                )
+
+    def export_state(self) -> dict[str, Any]:
+        return {
+            "settings": self._settings,
+            "sums": {
+                key: np.array([b.sums[key] for b in self._blocks]) for key in self._total.sums
+            },
+            "weights": [block.weight for block in self._blocks],
+            "runs": [block.run for block in self._blocks],
+        }
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> Self:
+        blocks = [
+            Block({key: sums[i] for key, sums in state["sums"].items()}, weight, run)
+            for i, (weight, run) in enumerate(zip(state["weights"], state["runs"], strict=True))
+        ]
+        return cls(state["settings"], blocks)
+
+    def save(self, path: str | os.PathLike) -> None:
+        write_archive(path, self.kind, self._VERSION, self.export_state())
+
+    @classmethod
+    def load(cls, path: str | os.PathLike) -> Self:
+        return cls.from_state(read_archive(path, cls.kind, cls._VERSION))
+
+
+def _digest(block: Block) -> bytes:
+    return hashlib.sha1(b"".join(np.asarray(s).tobytes() for s in block.sums.values())).digest()
+
+
+def rounded(number: float) -> float:
+    """So that 2 × 1 fs and 4 × 0.5 fs compare equal."""
+    return float(f"{number:.12g}")
+
+
+def each_frame(frames: Iterable[Atoms] | Atoms | str | os.PathLike) -> Iterator[Atoms]:
+    if isinstance(frames, str | os.PathLike):
+        return iter(iread(os.fspath(frames), ":", parallel=False))
+    return iter([frames] if isinstance(frames, Atoms) else frames)

@@ -1,0 +1,195 @@
+"""Transport coefficients from velocity correlations, C_ab(t) = ⟨v_a(t) v_b(0)⟩."""
+
+import os
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from ase import units
+from scipy.integrate import cumulative_trapezoid
+
+from ase_maze.analysis.plotting import draw_band, finish, new_figure
+from ase_maze.analysis.statistics import Estimate, Means, Measurement, plus_minus
+from ase_maze.errors import InputError
+from ase_maze.frames import field_frame
+
+CURRENT, TEMPERATURE, VOLUME = "current", "temperature", "volume"  # keys beside the symbols
+_PICOSECOND = 1000 * units.fs
+_CM2_PER_S = 1e-16 * units.second
+_S_PER_M = units._e * 1e10 * units.second
+_MOBILITY_PER_INVERSE_TESLA = 1e4  # cm²/V/s
+
+
+class Components(NamedTuple):
+    """A tensor seen from the field. With B along +z: (xx + yy)/2, zz and (xy − yx)/2."""
+
+    perpendicular: Estimate
+    parallel: Estimate
+    hall: Estimate
+
+
+class Transport(Measurement):
+    """The result of `compute_transport`. Tensors are in the frame of the trajectory."""
+
+    kind = "transport result"
+
+    @property
+    def symbols(self) -> list[str]:
+        return list(self._settings["composition"])
+
+    @property
+    def times(self) -> np.ndarray:
+        """The lags of the correlations, in ASE's units."""
+        return self._settings["interval"] * np.arange(self._settings["window"][1] + 1)
+
+    @property
+    def duration(self) -> float:
+        """The time that the averages cover, in ASE's units."""
+        return self._total.weight * self._settings["interval"]
+
+    @property
+    def temperature(self) -> Estimate:
+        return self._estimate(lambda means: means[TEMPERATURE], "K")
+
+    def _running(self, correlation: np.ndarray) -> np.ndarray:
+        # The trapezoid rule with Euler and Maclaurin's end term. Without it, the steep start of
+        # the cross-correlation would bias the Hall mobility.
+        h = self._settings["interval"]
+        slope = np.gradient(correlation, h, axis=0, edge_order=2)
+        integral = cumulative_trapezoid(correlation, dx=h, axis=0, initial=0)
+        return integral - h**2 / 12 * (slope - slope[0])
+
+    def _plateau(self, correlation: np.ndarray) -> np.ndarray:
+        return self._running(correlation)[self._settings["window"][0] :].mean(axis=0)
+
+    def _by_symbol(self, function: Callable[[np.ndarray], Any], unit: str) -> dict[str, Estimate]:
+        def of(symbol: str) -> Estimate:
+            return self._estimate(lambda means: function(means[symbol]), unit)
+
+        return {symbol: of(symbol) for symbol in self.symbols}
+
+    @cached_property
+    def velocity_correlation(self) -> dict[str, Estimate]:
+        """By symbol: [lag, 3, 3]."""
+        return self._by_symbol(lambda correlation: correlation * _PICOSECOND**2, "Å²/ps²")
+
+    @cached_property
+    def running_diffusion(self) -> dict[str, Estimate]:
+        """By symbol: the integral of the correlation up to each lag, [lag, 3, 3]."""
+        return self._by_symbol(lambda c: self._running(c) * _CM2_PER_S, "cm²/s")
+
+    @cached_property
+    def diffusion(self) -> dict[str, Estimate]:
+        """By symbol: the running integral, averaged over the window, 3×3."""
+        return self._by_symbol(lambda c: self._plateau(c) * _CM2_PER_S, "cm²/s")
+
+    @cached_property
+    def diffusion_components(self) -> dict[str, Components]:
+        """By symbol: across the field, along it, and the Hall part. With no field, z stands in."""
+        parts = self._by_symbol(lambda c: self._split(self._plateau(c)) * _CM2_PER_S, "cm²/s")
+        return {symbol: Components(part[0], part[1], part[2]) for symbol, part in parts.items()}
+
+    @cached_property
+    def _frame(self) -> tuple[np.ndarray, float]:
+        field = np.array(self._settings["magnetic_field_T"])
+        frame = field_frame(field)
+        return frame, -1.0 if field @ frame[2] < 0 else 1.0
+
+    def _split(self, tensor: np.ndarray) -> np.ndarray:
+        frame, sense = self._frame
+        t = frame @ tensor @ frame.T
+        across, hall = t[..., 0, 0] + t[..., 1, 1], sense * (t[..., 0, 1] - t[..., 1, 0])
+        return np.stack([across / 2, t[..., 2, 2], hall / 2], axis=-1)
+
+    def _require_charges(self, quantity: str) -> dict[str, float]:
+        squares = self._settings["squared_charges"]
+        if not squares:
+            raise InputError(
+                f"The {quantity} needs charges, and the frames have none. Pass them, as in "
+                "charges={'Na': 1, 'Cl': -1}."
+            )
+        return squares
+
+    @property
+    def conductivity(self) -> Estimate:
+        """∫⟨J_a(t) J_b(0)⟩ dt / (V kT), with J = Σ q v; 3×3."""
+        self._require_charges("conductivity")
+        if not self._total.sums[VOLUME]:
+            raise InputError("The conductivity needs a volume, and the frames have no cell.")
+
+        def conductivity(means: Means) -> np.ndarray:
+            temperature = self._settings["temperature_K"] or means[TEMPERATURE]
+            return self._plateau(means[CURRENT]) / (means[VOLUME] * units.kB * temperature)
+
+        return self._estimate(lambda means: conductivity(means) * _S_PER_M, "S/m")
+
+    def _mobility(self, correlation: Callable[[Means], np.ndarray]) -> Estimate:
+        strength = float(np.linalg.norm(self._settings["magnetic_field_T"]))
+        if not strength:
+            raise InputError(
+                "The Hall mobility is undefined at zero field. If the run had a magnetic field, "
+                "pass it as magnetic_field_T."
+            )
+
+        def mobility(means: Means) -> float:
+            across, _, hall = self._split(self._plateau(correlation(means)))
+            return hall / across / strength * _MOBILITY_PER_INVERSE_TESLA
+
+        return self._estimate(mobility, "cm²/V/s")
+
+    @property
+    def hall_mobility(self) -> Estimate:
+        """The paper's Nernst-Einstein form, Σ N q² D_hall / (B Σ N q² D_perpendicular)."""
+
+        def correlation(means: Means) -> Any:
+            squares = self._require_charges("Hall mobility")
+            return sum(square * means[symbol] for symbol, square in squares.items())
+
+        return self._mobility(correlation)
+
+    @property
+    def collective_hall_mobility(self) -> Estimate:
+        """σ_hall / (B σ_perpendicular), which includes the correlations between ions."""
+        self._require_charges("Hall mobility")
+        return self._mobility(lambda means: means[CURRENT])
+
+    def __str__(self) -> str:
+        field = self._settings["magnetic_field_T"]
+        first, last = self.times[self._settings["window"]] / _PICOSECOND
+        names = ("across B", "along B", "Hall") if any(field) else ("(xx+yy)/2", "zz", "(xy-yx)/2")
+        lines = [
+            f"Transport over {self.duration / _PICOSECOND:.4g} ps at {self.temperature}, integrals "
+            f"averaged from {first:.3g} to {last:.3g} ps",
+            f"{'D in 1e-4 cm²/s':<18}" + "".join(f"{name:>18}" for name in names),
+        ]
+        for symbol, parts in self.diffusion_components.items():
+            cells = (plus_minus(part.value * 1e4, part.error * 1e4) for part in parts)
+            lines.append(f"{symbol:<18}" + "".join(f"{cell:>18}" for cell in cells))
+        if self._settings["squared_charges"]:
+            if self._total.sums[VOLUME]:
+                diagonal = (self.conductivity[axis, axis] for axis in range(3))
+                cells = (plus_minus(part.value, part.error) for part in diagonal)
+                lines.append(f"Conductivity xx, yy, zz:         {', '.join(cells)} S/m")
+            if any(field):
+                lines.append(f"Hall mobility, Nernst-Einstein:  {self.hall_mobility}")
+                lines.append(f"Hall mobility, collective:       {self.collective_hall_mobility}")
+        return "\n".join(lines)
+
+    def plot(self, path: str | os.PathLike | None = None) -> Any:
+        """The correlations and their integrals, a column to a species. Returns the figure."""
+        figure, axes = new_figure(2, len(self.symbols))
+        times = self.times / _PICOSECOND
+        in_field = any(self._settings["magnetic_field_T"])
+        names = ("across B", "along B", "Hall") if in_field else ("(xx+yy)/2", "zz", "(xy−yx)/2")
+        correlations = self._by_symbol(lambda c: self._split(c) * _PICOSECOND**2, "")
+        integrals = self._by_symbol(lambda c: self._split(self._running(c)) * _CM2_PER_S, "")
+        for (top, bottom), symbol in zip(axes.T, self.symbols, strict=True):
+            for part, name in enumerate(names):
+                draw_band(top, times, correlations[symbol][:, part], label=name)
+                draw_band(bottom, times, integrals[symbol][:, part], 1e4)
+            top.set(title=symbol, xlabel="time (ps)", ylabel="velocity correlation (Å²/ps²)")
+            bottom.set(xlabel="time (ps)", ylabel="running integral (10⁻⁴ cm²/s)")
+            bottom.axvspan(*times[self._settings["window"]], color="0.93", zorder=0)
+            top.legend()
+        return finish(figure, path)
