@@ -1,6 +1,7 @@
 """Transport coefficients from velocity correlations, C_ab(t) = ⟨v_a(t) v_b(0)⟩."""
 
 import os
+import warnings
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -19,6 +20,7 @@ _PICOSECOND = 1000 * units.fs
 _CM2_PER_S = 1e-16 * units.second
 _S_PER_M = units._e * 1e10 * units.second
 _MOBILITY_PER_INVERSE_TESLA = 1e4  # cm²/V/s
+_UNRESOLVED = "not resolved: the conductivity across B is zero within its error"
 
 
 class Components(NamedTuple):
@@ -150,9 +152,20 @@ class Transport(Measurement):
 
     @property
     def collective_hall_mobility(self) -> Estimate:
-        """σ_hall / (B σ_perpendicular), which includes the correlations between ions."""
+        """σ_hall / (B σ_perpendicular), which includes the correlations between ions.
+
+        It warns when σ_perpendicular cannot be told from zero. In a neutral melt with no friction
+        it is zero: a current across the field would change the total momentum without bound.
+        """
         self._require_charges("Hall mobility")
-        return self._mobility(lambda means: means[CURRENT])
+        mobility = self._mobility(lambda means: means[CURRENT])
+        if not self._conducts_across():
+            warnings.warn(f"The collective Hall mobility is {_UNRESOLVED}.", stacklevel=2)
+        return mobility
+
+    def _conducts_across(self) -> bool:
+        across = self._estimate(lambda means: self._split(self._plateau(means[CURRENT]))[0], "")
+        return bool(across.value > 3 * across.error)
 
     def __str__(self) -> str:
         field = self._settings["magnetic_field_T"]
@@ -173,7 +186,10 @@ class Transport(Measurement):
                 lines.append(f"Conductivity xx, yy, zz:         {', '.join(cells)} S/m")
             if any(field):
                 lines.append(f"Hall mobility, Nernst-Einstein:  {self.hall_mobility}")
-                lines.append(f"Hall mobility, collective:       {self.collective_hall_mobility}")
+                collective = (
+                    self.collective_hall_mobility if self._conducts_across() else _UNRESOLVED
+                )
+                lines.append(f"Hall mobility, collective:       {collective}")
         return "\n".join(lines)
 
     def plot(self, path: str | os.PathLike | None = None) -> Any:

@@ -117,6 +117,14 @@ class Integrator:
         """Accept the atoms as they are now, as this run's own work."""
         self._left = Geometry.view(self.atoms).copy()
 
+    def reverse(self) -> None:
+        self.prepare()
+        self.atoms.set_momenta(-self.atoms.get_momenta())
+        self.field, self._rates = -self.field, -self._rates
+        if self._shells is not None:
+            self._shells = self._shells._replace(velocities=-self._shells.velocities)
+        self.settle()
+
     def step(self, h: float) -> np.ndarray:
         """Return the new forces. On any error, leave the atoms as they were."""
         atoms, masses = self.atoms, self.atoms.get_masses()

@@ -109,7 +109,7 @@ class MaZeDynamics(MolecularDynamics):
 
     @property
     def magnetic_field_T(self) -> np.ndarray:
-        """The field is fixed for a run. For another, make a new MaZeDynamics."""
+        """Read-only: for another field, make a new MaZeDynamics."""
         return self._field_T.copy()
 
     @property
@@ -138,6 +138,12 @@ class MaZeDynamics(MolecularDynamics):
         """The cores' kinetic energy, plus the potential energy, less the thermostat's work, eV."""
         self._integrator.prepare()
         return self.atoms.get_total_energy() - self._heat
+
+    def reverse(self) -> Self:
+        """Reverse the field and all velocities, the shells' too, so that the run retraces itself."""
+        self._integrator.reverse()
+        self._field_T = -self._field_T
+        return self
 
     def step(self) -> np.ndarray:
         self._integrator.prepare()

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from ase_maze.errors import ForceFieldError
+from ase_maze.forcefield.gulp import parse_gulp
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -36,13 +37,16 @@ def decode(raw: bytes) -> str:
     raise ForceFieldError("it is not a text file. Save it as plain text in UTF-8.")
 
 
+def _read_text(path: Path) -> str:
+    return decode(path.read_bytes())
+
+
 def read_content(path: Path) -> Any:
     try:
-        text = decode(path.read_bytes())
-        return _parse(text, path)
+        return _parse(_read_text(path), path)
     except OSError as error:
         raise ForceFieldError(f"Cannot read {path}: {error.strerror}.") from None
-    except (ForceFieldError, RecursionError) as error:
+    except (ValueError, RecursionError) as error:
         raise ForceFieldError(f"Cannot read {path}: {error}") from None
 
 
@@ -57,9 +61,7 @@ def _parse(text: str, path: Path) -> Any:
             return tomllib.loads(text)
     except (json.JSONDecodeError, tomllib.TOMLDecodeError) as error:
         raise ForceFieldError(_explain_syntax(error, text)) from None
-    from ase_maze.forcefield.gulp import parse_gulp
-
-    return parse_gulp(text)
+    return parse_gulp(text, path.parent, _read_text)
 
 
 def _refuse_repeated_keys(entries: list[tuple[str, Any]]) -> dict[str, Any]:

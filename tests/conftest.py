@@ -1,0 +1,17 @@
+import os
+
+os.environ["MPLBACKEND"] = "Agg"
+os.environ["NUMBA_NUM_THREADS"] = "2"
+
+import numba  # noqa: E402
+import pytest  # noqa: E402
+from hypothesis import settings  # noqa: E402
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def one_thread_in_a_scratch_folder(tmp_path, monkeypatch):
+    numba.set_num_threads(1)
+    monkeypatch.chdir(tmp_path)
