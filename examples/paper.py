@@ -158,7 +158,7 @@ def plot_structure(without, within, path):
         filled = a.value > 0.05
         deviations = (a.value - b.value)[filled] / np.hypot(a.error, b.error)[filled]
         print(
-            f"g(r) {'-'.join(pair)}, field against none: at most {abs(a.value - b.value).max():.3f} "
+            f"g(r) {'-'.join(pair)}, field against none: up to {abs(a.value - b.value).max():.3f} "
             f"apart, {np.sqrt(np.mean(deviations**2)):.2f} standard errors RMS"
         )
     axes.set(xlabel="r (Å)", ylabel="g(r)", title="Lines: no field. Circles: 8.11e6 T")
@@ -194,9 +194,7 @@ def compare(name, transport):
         for part, estimate, theirs in zip(ours._fields, ours, published, strict=False):
             if theirs:
                 off = (1e4 * estimate.value - theirs[0]) / theirs[1]
-                print(
-                    f"  {symbol} {part}: paper {theirs[0]} ± {theirs[1]}, ours is {off:+.1f} of that off"
-                )
+                print(f"  {symbol} {part}: {off:+.1f} error bars from {theirs[0]} ± {theirs[1]}")
 
 
 def main():

@@ -6,7 +6,7 @@ import os
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor, ProcessPoolExecutor, ThreadPoolExecutor, as_completed
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -101,12 +101,12 @@ def merge(results: Sequence[Any]) -> Any:
 @contextmanager
 def _submitter(executor: Executor | None) -> Iterator[Callable]:
     if executor is not None:
-        yield functools.partial(executor.submit, _run_one)
+        yield lambda *job: executor.submit(_run_one, *job)
         return
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     threads = ThreadPoolExecutor(cores)
     try:
-        yield functools.partial(threads.submit, _run_in_own_process)
+        yield lambda *job: threads.submit(_run_in_own_process, *job)
     finally:
         threads.shutdown(cancel_futures=True)
 
@@ -119,16 +119,22 @@ def _run_in_own_process(*job: Any) -> None:
 
 def _run_one(task: Task, identity: dict[str, Any], index: int, path: Path) -> None:
     rng = np.random.default_rng(np.random.SeedSequence(identity["seed"], spawn_key=(index,)))
-    # Under MPI, ASE would read and write collectively, and wait for ranks that are elsewhere.
-    threads, communicator = numba.get_num_threads(), parallel.world.comm
-    numba.set_num_threads(1)
-    parallel.world.comm = parallel.DummyMPI()
-    try:
+    with _alone():
         result = task(rng)
-    finally:
-        numba.set_num_threads(threads)
-        parallel.world.comm = communicator
     write_archive(path, _KIND, _VERSION, {**identity, "result": _pack(result)})
+
+
+@contextmanager
+def _alone() -> Iterator[None]:
+    """One thread, and no MPI: ASE would write collectively, and wait for ranks that are busy."""
+    threads, world = numba.get_num_threads(), parallel.world
+    with ExitStack() as undo:
+        undo.callback(numba.set_num_threads, threads)
+        numba.set_num_threads(1)
+        if isinstance(world, parallel.MPI):
+            undo.callback(setattr, world, "comm", world.comm)
+            world.comm = parallel.DummyMPI()
+        yield
 
 
 def _describe(task: Any) -> str:

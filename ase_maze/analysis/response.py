@@ -7,6 +7,7 @@ pair can jump across one. Letting variables relax is then a Schur complement.
 
 import warnings
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from ase import Atoms, units
@@ -23,12 +24,12 @@ _MOVE, _STRAIN = 1e-4, 2e-5  # of the central differences; Å and dimensionless
 _ACCURACY, _TOLERANCE = 1e-8, 1e-9
 _FORCE_LIMIT, _STRESS_LIMIT = 5e-3, 0.05 * units.GPa  # beyond these, warn of no minimum
 _C_PER_M2 = units._e * 1e20
-_UNIT_STRAINS = np.array([(VOIGT == k) / (VOIGT == k).sum() for k in range(6)])
+_UNIT_STRAINS = np.array([np.equal(VOIGT, k) / (1 if k < 3 else 2) for k in range(6)])
 
 
 @dataclass(frozen=True)
 class Response:
-    """In ASE's units. Strains are in Voigt order (xx, yy, zz, yz, xz, xy), as engineering strains."""
+    """In ASE's units. Strains are engineering strains, in the order xx, yy, zz, yz, xz, xy."""
 
     symbols: list[str]
     elastic: np.ndarray  # 6×6, eV/Å³, with the ions relaxed
@@ -68,7 +69,8 @@ def precise_copy(atoms: Atoms, purpose: str) -> Atoms:
         raise InputError(f"{purpose} needs atoms.calc to be a ShellModel, not {atoms.calc!r}.")
     if not atoms.pbc.all():
         raise InputError(f"{purpose} needs a crystal, periodic along all three cell vectors.")
-    options = {**atoms.calc.parameters, "solver": "newton", "eta": None, "electric_field": None}
+    options: dict[str, Any] = dict(atoms.calc.parameters)
+    options.update(solver="newton", eta=None, electric_field=None)
     options["accuracy"] = min(options["accuracy"], _ACCURACY)
     options["tolerance"] = min(options["tolerance"], _TOLERANCE)
     crystal = atoms.copy()

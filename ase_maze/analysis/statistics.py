@@ -5,16 +5,19 @@ import math
 import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import groupby
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 from ase import Atoms
 from ase.io import iread
+from scipy.special import ndtr, stdtrit
 
 from ase_maze.errors import InputError
 from ase_maze.storage import read_archive, write_archive
 
 _MAX_BLOCKS = 64
+_GROUPS = 16  # of blocks, for an error: few enough to be long, and so independent
 _ENOUGH_RUNS = 10  # from here on, the scatter between whole runs gives the error
 Means = dict[str, np.ndarray]
 
@@ -89,11 +92,12 @@ class Measurement:
 
     def __init__(self, settings: dict[str, Any], blocks: Sequence[Block]):
         self._settings, self._blocks = settings, list(blocks)
-        runs = sorted({block.run for block in blocks})
-        groups = self._blocks
-        if len(runs) >= _ENOUGH_RUNS:
-            groups = [_join([block for block in blocks if block.run == run]) for run in runs]
-        self._groups, self._total = groups, _join(groups)
+        self._runs = [_join(list(run)) for _, run in groupby(blocks, lambda block: block.run)]
+        self._groups = self._runs
+        if len(self._runs) < _ENOUGH_RUNS:
+            parts = np.array_split(np.arange(len(blocks)), min(len(blocks), _GROUPS))
+            self._groups = [_join([blocks[index] for index in part]) for part in parts]
+        self._total = _join(self._groups)
 
     def _estimate(self, function: Callable[[Means], Any], unit: str) -> Estimate:
         """A function of the means, with the jackknife's standard error."""
@@ -105,8 +109,11 @@ class Measurement:
             without = function({key: (sums[key] - group.sums[key]) / rest for key in sums})
             variance = variance + ((without - value) * rest / weight) ** 2
         count = len(self._groups)
-        error = np.sqrt(variance * count / (count - 1)) if count > 1 else variance * np.nan
-        return Estimate(value, error, unit)
+        if count == 1:
+            return Estimate(value, variance * np.nan, unit)
+        # Student's factor makes the bar cover 68% even when it rests on few groups.
+        widening = stdtrit(count - 1, ndtr(1.0))
+        return Estimate(value, widening * np.sqrt(variance * count / (count - 1)), unit)
 
     def merge(self, *others: Self) -> Self:
         """Pool independent runs of the same system."""
@@ -115,7 +122,7 @@ class Measurement:
         for part in (self, *others):
             self._require_match(part)
             offset = max((block.run for block in blocks), default=-1) + 1
-            marks = {_digest(block) for block in part._blocks}
+            marks = {_digest(run) for run in part._runs}
             if marks & seen:
                 raise InputError(
                     "The same run was given twice, which would shrink the error bars for nothing. "
@@ -131,7 +138,8 @@ class Measurement:
         for key, value in self._settings.items():
             if value != other._settings[key]:
                 raise InputError(
-                    f"Cannot merge results that differ in {key}: {value} and {other._settings[key]}."
+                    f"Results that differ in {key} cannot merge: "
+                    f"{value} and {other._settings[key]}."
                 )
 
     def export_state(self) -> dict[str, Any]:

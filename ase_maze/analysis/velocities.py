@@ -34,7 +34,7 @@ def _charges_of(atoms: Atoms, given: Mapping[str, float] | None) -> np.ndarray:
     if given is not None:
         if not isinstance(given, Mapping) or not set(symbols) <= set(given):
             raise InputError(
-                f"charges must be a dict with an entry for each of {', '.join(sorted(set(symbols)))}"
+                f"charges must be a dict with a value for each of {', '.join(sorted(set(symbols)))}"
                 f", not {given!r}."
             )
         return np.array([arguments.number(f"The charge of {s}", given[s]) for s in symbols])

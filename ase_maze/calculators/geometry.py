@@ -1,5 +1,6 @@
 """A calculator's own record of a structure. ASE's cache ignores momenta and custom arrays."""
 
+import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -34,7 +35,7 @@ class Geometry(NamedTuple):
         return cls(*ions, atoms.cell.array, atoms.pbc, arrays.get("momenta"))
 
     def copy(self) -> "Geometry":
-        return self._make(None if array is None else array.copy() for array in self)
+        return Geometry(*map(copy.copy, self))  # type: ignore[arg-type]
 
     def validate(self) -> None:
         if not len(self.numbers):

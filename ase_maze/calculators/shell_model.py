@@ -200,8 +200,8 @@ class ShellModel(HiddenStateCalculator):
         else:
             remedy = "Look at the ions around it, and in a run try a shorter time step."
         return ConvergenceError(
-            f"The shells did not converge in {outcome.convergence.iterations} iterations. The worst "
-            f"is that of ion {ion} ({ions.labels[ions.species[ion]]}), with a residual of "
+            f"The shells did not converge in {outcome.convergence.iterations} iterations. The "
+            f"worst is that of ion {ion} ({ions.labels[ions.species[ion]]}), with a residual of "
             f"{worst:.3g} eV/Å against a tolerance of {tolerance:g}. {remedy}",
             ion,
             worst,

@@ -21,6 +21,8 @@ class HasShells(Protocol):
     After each call about shells, the calculator's results belong to those shells.
     """
 
+    parameters: dict[str, Any]
+
     def core_charges(self, atoms: Atoms) -> np.ndarray:
         """The charges that the field turns."""
 

@@ -140,7 +140,7 @@ class MaZeDynamics(MolecularDynamics):
         return self.atoms.get_total_energy() - self._heat
 
     def reverse(self) -> Self:
-        """Reverse the field and all velocities, the shells' too, so that the run retraces itself."""
+        """Reverse the field and all velocities, the shells' too, so that the run retraces."""
         self._integrator.reverse()
         self._field_T = -self._field_T
         return self
@@ -175,8 +175,7 @@ class MaZeDynamics(MolecularDynamics):
 
     def irun(self, steps: int = 50) -> Iterator[bool]:
         """Run as a generator, which yields at the start and after each step."""
-        whole = isinstance(steps, float) and steps.is_integer()
-        self.max_steps = self.nsteps + arguments.count("steps", int(steps) if whole else steps, 0)
+        self.max_steps = self.nsteps + arguments.count("steps", steps, 0)
         # To tqdm, None means: show the bar on a terminal only.
         hidden = (self._log_to_screen or None) if self.progress is None else not self.progress
         bar = tqdm(total=self.max_steps - self.nsteps, unit="step", disable=hidden)

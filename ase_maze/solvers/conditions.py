@@ -19,7 +19,7 @@ CONDITION_TOLERANCE = 1e-11
 
 
 class Border:
-    """The conditions' Jacobian C, with the least-squares solves that a positive diagonal D gives."""
+    """The conditions' Jacobian C, with least-squares solves weighted by a positive diagonal D."""
 
     def __init__(self, rows: Any, diagonal: np.ndarray):
         self.rows, self.inverse_diagonal = sparse.csr_array(rows), 1 / diagonal

@@ -31,7 +31,7 @@ def _law(constant: float, cutoff: float, linear: float, smooth: Polynomial) -> C
     size = len(smooth.coef) + len(smooth.coef) % 2
     series = np.zeros((size, 3))
     for order in range(3):
-        coefficients = smooth.deriv(order).coef * (4 / cutoff**2) ** order
+        coefficients = smooth.deriv(order).coef.astype(float) * (4 / cutoff**2) ** order
         series[size - len(coefficients) :, order] = coefficients[::-1]
     return CoulombLaw(constant, cutoff**2, linear, series)
 
@@ -58,7 +58,7 @@ def screened_law(constant: float, cutoff: float, alpha: float) -> CoulombLaw:
 
     fit = Chebyshev.interpolate(slope, 47)
     negligible = alpha * max(0.03 * np.exp(-reach), 3e-15)
-    size = max(int(np.argmax(abs(fit.coef) < negligible)) or 47, _NUDGE_POWER)
+    size = max(int(np.argmax(abs(fit.coef.astype(float)) < negligible)) or 47, _NUDGE_POWER)
     smooth = fit.truncate(size | 1).convert(kind=Polynomial).integ()
     nudge = Polynomial([0.5, 0.5]) ** _NUDGE_POWER
     smooth += nudge * (1 / (4 * cutoff) - smooth.deriv()(1)) / nudge.deriv()(1)

@@ -195,7 +195,8 @@ class Interactions:
             if term is not None:
                 term.cell, term.gauge = self.lattice.vectors, self._gauge
         self.begin()
-        for part in (self.pairs, self._springs, *self._coupling_terms()):
+        terms: list[Term] = [self.pairs, self._springs, *self._coupling_terms()]
+        for part in terms:
             part.add(self.sites, self.sums, linearize)
         if linearize:
             collect(self._team, self.sums.blocks, self.pairs.neighbours.order, 0, self.blocks)

@@ -22,5 +22,5 @@ def require_memory(size: float, purpose: str, remedy: str) -> None:
     """No single table may take more than half of the machine's memory."""
     if size > _physical_memory() / 2:
         raise InputError(
-            f"{purpose} would need {size / 1e9:.3g} GB, over half of this machine's memory. {remedy}"
+            f"{purpose} would need {size / 1e9:.3g} GB, over half of the memory here. {remedy}"
         )

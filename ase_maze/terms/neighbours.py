@@ -192,6 +192,8 @@ def _fill(team: Team, arguments: tuple) -> None:
 class NeighbourList:
     """All pairs within `cutoff`, for as long as no site strays `margin` from its ion's anchor."""
 
+    pairs: Pairs
+
     def __init__(
         self,
         positions: np.ndarray,

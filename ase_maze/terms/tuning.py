@@ -143,7 +143,7 @@ def _cheapest(
 
 
 def _mesh_step(alpha: float, highest: float, crowding: float, allowed: float) -> float:
-    """The widest mesh spacing whose aliasing, from other ions and from an ion itself, is allowed."""
+    """The widest mesh spacing whose aliasing, from other ions and an ion itself, is allowed."""
     steps = math.pi / highest * 0.97 ** np.arange(80)[:, None]
     waves = (np.arange(32) + 0.5) * highest / 32
     alias = 2 * np.pi / steps - waves

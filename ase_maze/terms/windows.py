@@ -28,7 +28,7 @@ def _spline_table() -> np.ndarray:
             shifted = Polynomial([ORDER - 1 - point - k, 1.0]) ** (ORDER - 1)
             piece += (-1) ** k * math.comb(ORDER, k) * shifted
         for derivative in range(3):
-            coefficients = piece.deriv(derivative).coef / math.factorial(ORDER - 1)
+            coefficients = piece.deriv(derivative).coef.astype(float) / math.factorial(ORDER - 1)
             table[derivative, ORDER - len(coefficients) :, point] = coefficients[::-1]
     return table
 

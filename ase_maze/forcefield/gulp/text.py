@@ -76,7 +76,8 @@ class Line(NamedTuple):
 
     def sites(self, count: int | None = None) -> tuple[list[Site], list[str]]:
         """The `count` sites that begin the row, or as many as there are, and the other tokens."""
-        tokens, sites = list(self.tokens), []
+        tokens = list(self.tokens)
+        sites: list[Site] = []
         # A lone c or s is a type only where it cannot be carbon or sulfur.
         leading = next((i for i, token in enumerate(tokens) if is_number(token)), len(tokens))
         short = _SHORT_SITE_TYPES if count and leading == 2 * count else {}
