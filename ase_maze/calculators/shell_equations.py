@@ -130,7 +130,6 @@ class _ShellJacobian(Jacobian):
 class ShellEquations(Equations):
     max_step = 0.1  # Å; too short to hop over a barrier
     linear_range = 2e-4  # Å
-    evaluation: Evaluation
 
     def __init__(self, ions: Interactions, guard: CollapseGuard, drive: Drive):
         self._ions, self._guard, self._drive = ions, guard, drive
@@ -146,17 +145,24 @@ class ShellEquations(Equations):
     def surroundings(self) -> np.ndarray:
         """The latest gradient without the springs: smooth in time even where shells gyrate."""
         springs = self._ions.springs[:, None] * self._displacements
-        return (self.evaluation.shell_gradients - springs).reshape(-1)
+        return (self._evaluation.shell_gradients - springs).reshape(-1)
 
     def residual(self, unknowns: np.ndarray, linearize: bool) -> np.ndarray:
         ions, self._displacements = self._ions, unknowns.reshape(-1, 3)
-        self.evaluation = ions.evaluate(self._displacements, linearize and ions.polarizable)
-        self._guard.check(self.evaluation, self._displacements)
+        self._partial = linearize and ions.polarizable
+        self._evaluation = ions.evaluate(self._displacements, self._partial)
+        self._guard.check(self._evaluation, self._displacements)
         if linearize:
             self._jacobian = None
-        residual, gradients = np.empty_like(unknowns), self.evaluation.shell_gradients
+        residual, gradients = np.empty_like(unknowns), self._evaluation.shell_gradients
         _balance(gradients, self._displacements, ions.charges, self._drive, residual)
         return residual
+
+    def evaluation(self) -> Evaluation:
+        """The energy and all of its derivatives at the latest point."""
+        if self._partial:
+            self.residual(self._displacements.reshape(-1), False)
+        return self._evaluation
 
     def jacobian(self) -> Jacobian:
         if not self._ions.linearized:  # the neighbour list was rebuilt since

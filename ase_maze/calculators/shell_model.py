@@ -177,7 +177,7 @@ class ShellModel(HiddenStateCalculator):
     ) -> Solution:
         if not outcome.converged:
             raise self._failure(ions, outcome)
-        energy, virial, gradients = equations.evaluation[:3]
+        energy, virial, gradients = equations.evaluation()[:3]
         # A core feels all forces on its ion but the Lorentz force's pull on the shell. Counting
         # the shell's residual in keeps the momentum exact, and the error from stiff springs out.
         forces = -gradients if lorentz is None else lorentz - gradients

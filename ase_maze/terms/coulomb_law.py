@@ -57,7 +57,7 @@ def screened_law(constant: float, cutoff: float, alpha: float) -> CoulombLaw:
         return alpha * reach / (2 * np.sqrt(np.pi)) * (gaussians @ (weights * nodes**2))
 
     fit = Chebyshev.interpolate(slope, 47)
-    negligible = alpha * max(0.03 * np.exp(-reach), 3e-15)
+    negligible = alpha * max(0.1 * np.exp(-reach), 3e-15)
     size = max(int(np.argmax(abs(fit.coef.astype(float)) < negligible)) or 47, _NUDGE_POWER)
     smooth = fit.truncate(size | 1).convert(kind=Polynomial).integ()
     nudge = Polynomial([0.5, 0.5]) ** _NUDGE_POWER
@@ -67,16 +67,20 @@ def screened_law(constant: float, cutoff: float, alpha: float) -> CoulombLaw:
 
 @inline
 def smooth_part(law: CoulombLaw, square: Lanes, curvature: bool) -> tuple[Lanes, Lanes, Lanes]:
-    """P, 2 P' and 4 P''. Even and odd powers run side by side, to halve the latency."""
+    """P, 2 P' and 4 P'', of which only the last two, or else the first two, are valid.
+
+    Even and odd powers run side by side, to halve the latency.
+    """
     t = minimum(square * (2 / law.cutoff_squared) - 1.0, 1.0)
     t2, series = t * t, law.series
     odd0, odd1, odd2 = lanes(at(series, 0)), lanes(at(series, 1)), lanes(at(series, 2))
     even0, even1, even2 = lanes(at(series, 3)), lanes(at(series, 4)), lanes(at(series, 5))
     for row in range(6, series.size, 6):
-        odd0, even0 = odd0 * t2 + at(series, row), even0 * t2 + at(series, row + 3)
         odd1, even1 = odd1 * t2 + at(series, row + 1), even1 * t2 + at(series, row + 4)
         if curvature:
             odd2, even2 = odd2 * t2 + at(series, row + 2), even2 * t2 + at(series, row + 5)
+        else:
+            odd0, even0 = odd0 * t2 + at(series, row), even0 * t2 + at(series, row + 3)
     return odd0 * t + even0, odd1 * t + even1, odd2 * t + even2
 
 

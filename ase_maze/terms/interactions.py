@@ -39,7 +39,7 @@ from ase_maze.terms.slab import SlabCorrection
 from ase_maze.terms.springs import Springs
 from ase_maze.terms.tuning import CoulombPlan, CoulombSettings, Demand, plan_coulomb
 
-_FREE_TRAVEL = 0.5  # Å that a core may move before the neighbour list is rebuilt
+_FREE_TRAVEL = 0.3  # Å that a core may move before the neighbour list is rebuilt
 _MIN_RANGE = 3.0  # Å; the list must show collapsing cores, however short the cut-offs
 _SHELL_WEIGHT = 0.25  # how much a shell's squared charge adds to its ion's in error estimates
 
@@ -189,7 +189,7 @@ class Interactions:
         return [*self.long_range, *([self._angles] if self._angles else [])]
 
     def evaluate(self, displacements: np.ndarray, linearize: bool = False) -> Evaluation:
-        """With `linearize`, also fill `blocks` and prepare `couple`."""
+        """With `linearize`, fill `blocks` and prepare `couple`; only shell gradients are valid."""
         longest = self.fill_sites(displacements)
         for term in (self.pairs, self._angles):
             if term is not None:

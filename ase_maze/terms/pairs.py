@@ -24,12 +24,27 @@ from ase_maze.compiled.lanes import (
 )
 from ase_maze.compiled.threads import Team, fan_out, share
 from ase_maze.terms.coulomb_law import CoulombLaw, coulomb
+from ase_maze.terms.couplings import NUMBERS_PER_PAIR, apply_couplings, fill_matrix, store_couplings
 from ase_maze.terms.neighbours import NeighbourList, Pairs, image_shift
 from ase_maze.terms.pair_forms import GAUSSIAN, curve
 from ase_maze.terms.pair_table import CUTOFF, RMIN_SQUARED, TAPER, TERM_COLUMNS, PairTable
-from ase_maze.terms.sites import CORE_CHARGE, ENERGY, FAR, SHELL, SHELL_CHARGE, VIRIAL, Sums
+from ase_maze.terms.sites import (
+    CORE_CHARGE,
+    ENERGY,
+    FAR,
+    SHELL,
+    SHELL_CHARGE,
+    VIRIAL,
+    Sums,
+    add_totals,
+    plus,
+)
 
-_COUPLING = 5  # numbers that describe the Hessian block between two shells: f, h, x, y, z
+# A row goes through short passes over a scratch, which overlap better than one long loop body.
+# The scratch holds the core vectors of a batch of blocks, then these fields for each of its links.
+_BATCH = 8
+_LINK_SLOTS = 3 * _BATCH * WIDTH
+_SQUARE, _INVERSE, _CHARGES, _F, _H, _FIELDS = range(3 * WIDTH, 9 * WIDTH, WIDTH)
 
 
 class Gauge(NamedTuple):
@@ -38,6 +53,19 @@ class Gauge(NamedTuple):
     held: bool
     sites: np.ndarray
     cell: np.ndarray
+
+
+class _Work(NamedTuple):
+    sites: np.ndarray
+    cell: np.ndarray
+    pairs: Pairs
+    law: CoulombLaw
+    table: PairTable
+    gauge: Gauge
+    sums: Sums
+    couplings: np.ndarray
+    nearest: np.ndarray
+    scratch: np.ndarray
 
 
 @inline
@@ -81,159 +109,202 @@ def _pair_term(
 
 
 @inline
-def _plus3(sums: tuple, weight: float, values: tuple) -> tuple:
-    return sums[0] + weight * values[0], sums[1] + weight * values[1], sums[2] + weight * values[2]
+def _slot(block: int, link: int, links: int) -> int:
+    """Where the scratch keeps one link of one block."""
+    return _LINK_SLOTS + (block * links + link) * _FIELDS
 
 
 @inline
-def _deposit(table: np.ndarray, i: int, column: int, values: tuple) -> None:
-    for axis in range(3):
-        table[i, column + axis] += total(values[axis])
+def _measure(
+    work: _Work, scratch: np.ndarray, i: int, entry: int, blocks: int, link: int, links: int
+) -> Lanes:
+    """Find the vectors, distances and charges of all links. Return the least core distance²."""
+    sites, on_shell, closest = work.sites, work.table.on_shell, lanes(FAR)
+    for block in range(blocks):
+        partner = separation(sites, work.cell, work.pairs, i, entry + block * WIDTH)
+        x, y, z = partner[:3]
+        closest = minimum(closest, x * x + y * y + z * z)
+        for axis in range(3):
+            store(scratch, (3 * block + axis) * WIDTH, partner[axis])
+        for k in range(links):
+            a, b = at(on_shell, 2 * (link + k)), at(on_shell, 2 * (link + k) + 1)
+            x, y, z, square = _between(sites, i, partner, a, b)
+            charge = partner[SHELL_CHARGE] if b else partner[CORE_CHARGE]
+            charge *= at(sites, WIDTH * i + (SHELL_CHARGE if a else CORE_CHARGE))
+            slot = _slot(block, k, links)
+            for value in (x, y, z, square, inverse_sqrt(square), charge):
+                store(scratch, slot, value)
+                slot += WIDTH
+    return closest
 
 
 @inline
-def _add_rows(
-    chunk: int,
-    chunks: int,
-    sites: np.ndarray,
-    cell: np.ndarray,
-    pairs: Pairs,
-    law: CoulombLaw,
-    table: PairTable,
-    gauge: Gauge,
-    sums: Sums,
-    couplings: np.ndarray,
-    nearest: np.ndarray,
+def _coulomb_pass(law: CoulombLaw, scratch: np.ndarray, count: int, linearize: bool) -> Lanes:
+    energy = lanes(0.0)
+    for slot in range(_LINK_SLOTS, _LINK_SLOTS + count * _FIELDS, _FIELDS):
+        square, inverse = load(scratch, slot + _SQUARE), load(scratch, slot + _INVERSE)
+        e, f, h = coulomb(law, load(scratch, slot + _CHARGES), square, inverse, linearize)
+        store(scratch, slot + _F, f)
+        if linearize:
+            store(scratch, slot + _H, h)
+        else:
+            energy += e
+    return energy
+
+
+@inline
+def _terms_pass(
+    work: _Work,
+    scratch: np.ndarray,
+    i: int,
+    entry: int,
+    blocks: int,
+    link: int,
+    links: int,
     linearize: bool,
-) -> None:
-    gradients, blocks = sums.gradients[chunk], sums.blocks[chunk]
+) -> Lanes:
+    table, gauge, energy = work.table, work.gauge, lanes(0.0)
+    for k in range(links):
+        for term in range(at(table.first_term, link + k), at(table.first_term, link + k + 1)):
+            cutoff = at(table.terms, term * TERM_COLUMNS + CUTOFF)
+            for block in range(blocks):
+                slot = _slot(block, k, links)
+                gauged = square = load(scratch, slot + _SQUARE)
+                if gauge.held:
+                    held = separation(gauge.sites, gauge.cell, work.pairs, i, entry + block * WIDTH)
+                    a, b = table.on_shell[link + k, 0], table.on_shell[link + k, 1]
+                    gauged = _between(gauge.sites, i, held, a, b)[3]
+                if any_less(gauged, cutoff * cutoff):
+                    charges, inverse = (
+                        load(scratch, slot + _CHARGES),
+                        load(scratch, slot + _INVERSE),
+                    )
+                    e, f, h = _pair_term(table, term, charges, square, inverse, gauged)
+                    store(scratch, slot + _F, load(scratch, slot + _F) + f)
+                    if linearize:
+                        store(scratch, slot + _H, load(scratch, slot + _H) + h)
+                    else:
+                        energy += e
+    return energy
+
+
+@inline
+def _vector(scratch: np.ndarray, offset: int) -> tuple[Lanes, Lanes, Lanes]:
+    return load(scratch, offset), load(scratch, offset + WIDTH), load(scratch, offset + 2 * WIDTH)
+
+
+@inline
+def _sum_forces(
+    work: _Work, chunk: int, entry: int, blocks: int, link: int, links: int, sums: tuple
+) -> tuple:
+    """Add to the partners' gradients, and to `sums`: the ion's two gradients and the virial."""
+    scratch, zero = work.scratch[chunk], lanes(0.0)
+    on_ion, on_shell, stretch, shear = sums
+    for block in range(blocks):
+        pull = far_shell = zero, zero, zero
+        for k in range(links):
+            slot, ends = _slot(block, k, links), 2 * (link + k)
+            (x, y, z), f = _vector(scratch, slot), load(scratch, slot + _F)
+            gradient = f * x, f * y, f * z
+            pull = plus(pull, 1.0, gradient)
+            on_shell = plus(on_shell, -at(work.table.on_shell, ends), gradient)
+            far_shell = plus(far_shell, at(work.table.on_shell, ends + 1), gradient)
+        x, y, z = _vector(scratch, 3 * block * WIDTH)
+        on_ion = plus(on_ion, -1.0, pull)
+        stretch = plus(stretch, 1.0, (x * pull[0], y * pull[1], z * pull[2]))
+        shear = plus(
+            shear,
+            1.0,
+            (y * pull[2] + z * pull[1], x * pull[2] + z * pull[0], x * pull[1] + y * pull[0]),
+        )
+        add_records(
+            work.sums.gradients[chunk], work.pairs.partners, entry + block * WIDTH, pull + far_shell
+        )
+    return on_ion, on_shell, stretch, shear
+
+
+@inline
+def _sum_curvatures(
+    work: _Work, chunk: int, entry: int, blocks: int, link: int, links: int, sums: tuple
+) -> tuple:
+    """Add to the partners' shells, and to `sums`: the own shell's gradient and Hessian block."""
+    scratch, zero = work.scratch[chunk], lanes(0.0)
+    on_shell, diagonal, off_diagonal = sums
+    for block in range(blocks):
+        far_shell = far_diagonal = far_off_diagonal = nothing = zero, zero, zero
+        here = entry + block * WIDTH
+        for k in range(links):
+            slot, ends = _slot(block, k, links), 2 * (link + k)
+            x, y, z = _vector(scratch, slot)
+            f, h = load(scratch, slot + _F), load(scratch, slot + _H)
+            a, b = at(work.table.on_shell, ends), at(work.table.on_shell, ends + 1)
+            gradient, hx, hy = (f * x, f * y, f * z), h * x, h * y
+            along, across = (f + hx * x, f + hy * y, f + h * z * z), (hy * z, hx * z, hx * y)
+            if a:
+                on_shell, diagonal = plus(on_shell, -1.0, gradient), plus(diagonal, 1.0, along)
+                off_diagonal = plus(off_diagonal, 1.0, across)
+            if b:
+                far_shell, far_diagonal = (
+                    plus(far_shell, 1.0, gradient),
+                    plus(far_diagonal, 1.0, along),
+                )
+                far_off_diagonal = plus(far_off_diagonal, 1.0, across)
+            if a and b:
+                store_couplings(work.couplings, here, (f, h, x, y, z))
+        add_records(work.sums.gradients[chunk], work.pairs.partners, here, nothing + far_shell)
+        add_records(
+            work.sums.blocks[chunk], work.pairs.partners, here, far_diagonal + far_off_diagonal
+        )
+    return on_shell, diagonal, off_diagonal
+
+
+@inline
+def _add_rows(chunk: int, chunks: int, work: _Work, linearize: bool) -> None:
+    pairs, sums, scratch = work.pairs, work.sums, work.scratch[chunk]
     energy = zero = lanes(0.0)
-    stretch = shear = nothing = (zero, zero, zero)
+    stretch = shear = nothing = zero, zero, zero
     start, stop = share(len(pairs.species), chunk, chunks)
     for i in range(start, stop):
         own = pairs.species[i]
         on_ion = on_shell = diagonal = off_diagonal = nothing
         for other in range(pairs.spans.shape[1]):
-            closest = lanes(FAR)
-            for entry in range(pairs.spans[i, other, 0], pairs.spans[i, other, 1], WIDTH):
-                partner = separation(sites, cell, pairs, i, entry)
-                x, y, z = partner[:3]
-                closest = minimum(closest, x * x + y * y + z * z)
-                pull = far_shell = far_diagonal = far_off_diagonal = nothing
-                for link in range(table.links[own, other, 0], table.links[own, other, 1]):
-                    a, b = at(table.on_shell, 2 * link), at(table.on_shell, 2 * link + 1)
-                    rx, ry, rz, square = _between(sites, i, partner, a, b)
-                    inverse = inverse_sqrt(square)
-                    charges = partner[SHELL_CHARGE] if b else partner[CORE_CHARGE]
-                    charges *= at(sites, WIDTH * i + (SHELL_CHARGE if a else CORE_CHARGE))
-                    e, f, h = coulomb(law, charges, square, inverse, linearize)
-                    for term in range(at(table.first_term, link), at(table.first_term, link + 1)):
-                        gauged = square
-                        if gauge.held:
-                            anchor = separation(gauge.sites, gauge.cell, pairs, i, entry)
-                            gauged = _between(gauge.sites, i, anchor, a, b)[3]
-                        cutoff = at(table.terms, term * TERM_COLUMNS + CUTOFF)
-                        if any_less(gauged, cutoff * cutoff):
-                            extra = _pair_term(table, term, charges, square, inverse, gauged)
-                            e, f, h = e + extra[0], f + extra[1], h + extra[2]
-                    energy += e
-                    gradient = f * rx, f * ry, f * rz
-                    pull = _plus3(pull, 1.0, gradient)
-                    on_shell = _plus3(on_shell, -a, gradient)
-                    far_shell = _plus3(far_shell, b, gradient)
-                    if linearize and a + b:
-                        hx, hy = h * rx, h * ry
-                        along = f + hx * rx, f + hy * ry, f + h * rz * rz
-                        across = hy * rz, hx * rz, hx * ry
-                        diagonal = _plus3(diagonal, a, along)
-                        off_diagonal = _plus3(off_diagonal, a, across)
-                        far_diagonal = _plus3(far_diagonal, b, along)
-                        far_off_diagonal = _plus3(far_off_diagonal, b, across)
-                        if a * b:
-                            _store_coupling(couplings, entry, f, h, rx, ry, rz)
-                on_ion = _plus3(on_ion, -1.0, pull)
-                stretch = _plus3(stretch, 1.0, (x * pull[0], y * pull[1], z * pull[2]))
-                shear = _plus3(shear, 0.5, (y * pull[2], x * pull[2], x * pull[1]))
-                shear = _plus3(shear, 0.5, (z * pull[1], z * pull[0], y * pull[0]))
-                add_records(gradients, pairs.partners, entry, pull + far_shell)
+            link = work.table.links[own, other, 0] + linearize  # the first joins the two cores
+            links, end = work.table.links[own, other, 1] - link, pairs.spans[i, other, 1]
+            for entry in range(pairs.spans[i, other, 0], end, _BATCH * WIDTH):
+                batch = entry, min(_BATCH, (end - entry) >> 3), link, links
+                closest = _measure(work, scratch, i, *batch)
+                kind = own * pairs.spans.shape[1] + other
+                work.nearest[chunk, kind] = min(work.nearest[chunk, kind], least(closest))
+                energy += _coulomb_pass(work.law, scratch, batch[1] * links, linearize)
+                energy += _terms_pass(work, scratch, i, *batch, linearize)
                 if linearize:
-                    add_records(blocks, pairs.partners, entry, far_diagonal + far_off_diagonal)
-            slot = own * pairs.spans.shape[1] + other
-            nearest[chunk, slot] = min(nearest[chunk, slot], least(closest))
-        _deposit(gradients, i, 0, on_ion)
-        _deposit(gradients, i, SHELL, on_shell)
+                    row = _sum_curvatures(work, chunk, *batch, (on_shell, diagonal, off_diagonal))
+                    on_shell, diagonal, off_diagonal = row
+                else:
+                    totals = _sum_forces(work, chunk, *batch, (on_ion, on_shell, stretch, shear))
+                    on_ion, on_shell, stretch, shear = totals
+        add_totals(sums.gradients[chunk], i, SHELL, on_shell)
         if linearize:
-            _deposit(blocks, i, 0, diagonal)
-            _deposit(blocks, i, 3, off_diagonal)
+            add_totals(sums.blocks[chunk], i, 0, diagonal)
+            add_totals(sums.blocks[chunk], i, 3, off_diagonal)
+        else:
+            add_totals(sums.gradients[chunk], i, 0, on_ion)
     sums.totals[chunk, ENERGY] += total(energy)
-    _deposit(sums.totals, chunk, VIRIAL, stretch)
-    _deposit(sums.totals, chunk, VIRIAL + 3, shear)
-
-
-@inline
-def _store_coupling(
-    couplings: np.ndarray, entry: int, f: Lanes, h: Lanes, x: Lanes, y: Lanes, z: Lanes
-) -> None:
-    offset = _COUPLING * entry
-    store(couplings, offset, f)
-    store(couplings, offset + WIDTH, h)
-    store(couplings, offset + 2 * WIDTH, x)
-    store(couplings, offset + 3 * WIDTH, y)
-    store(couplings, offset + 4 * WIDTH, z)
+    add_totals(sums.totals, chunk, VIRIAL, stretch)
+    add_totals(sums.totals, chunk, VIRIAL + 3, plus(nothing, 0.5, shear))
 
 
 @subroutine
-def _add_chunk(chunk: int, chunks: int, arguments: tuple, linearize: bool) -> None:
+def _add_chunk(chunk: int, chunks: int, work: _Work, linearize: bool) -> None:
     if linearize:  # two copies of the loop, each with the switch folded away
-        _add_rows(chunk, chunks, *arguments, np.bool_(True))
+        _add_rows(chunk, chunks, work, np.bool_(True))
     else:
-        _add_rows(chunk, chunks, *arguments, np.bool_(False))
+        _add_rows(chunk, chunks, work, np.bool_(False))
 
 
 @kernel
-def _add(team: Team, arguments: tuple, linearize: bool) -> None:
-    fan_out(_add_chunk, team, (arguments, linearize))
-
-
-@subroutine
-def _product_chunk(
-    chunk: int,
-    chunks: int,
-    probe: np.ndarray,
-    pairs: Pairs,
-    polarizable: np.ndarray,
-    couplings: np.ndarray,
-    copies: np.ndarray,
-) -> None:
-    gradients, zero = copies[chunk], lanes(0.0)
-    start, stop = share(len(pairs.species), chunk, chunks)
-    for i in range(start, stop):
-        if not polarizable[pairs.species[i]]:
-            continue
-        u, v, w = probe[i, SHELL], probe[i, SHELL + 1], probe[i, SHELL + 2]
-        near = zero, zero, zero
-        for other in range(len(polarizable)):
-            if not polarizable[other]:
-                continue
-            for entry in range(pairs.spans[i, other, 0], pairs.spans[i, other, 1], WIDTH):
-                offset = _COUPLING * entry
-                f, h = load(couplings, offset), load(couplings, offset + WIDTH)
-                x, y = load(couplings, offset + 2 * WIDTH), load(couplings, offset + 3 * WIDTH)
-                z = load(couplings, offset + 4 * WIDTH)
-                _, _, _, du, dv, dw, _, _ = load_records(probe, pairs.partners, entry)
-                along = h * (x * du + y * dv + z * dw)
-                near = _plus3(
-                    near, -1.0, (f * du + along * x, f * dv + along * y, f * dw + along * z)
-                )
-                along = h * (x * -u - y * v - z * w)
-                far = zero, zero, zero, along * x - f * u, along * y - f * v, along * z - f * w
-                add_records(gradients, pairs.partners, entry, far)
-        _deposit(gradients, i, SHELL, near)
-
-
-@kernel
-def _product(team: Team, arguments: tuple) -> None:
-    fan_out(_product_chunk, team, arguments)
+def _add(team: Team, work: _Work, linearize: bool) -> None:
+    fan_out(_add_chunk, team, (work, linearize))
 
 
 class PairSum:
@@ -247,51 +318,28 @@ class PairSum:
     def __init__(self, table: PairTable, polarizable: np.ndarray):
         self._table, self._polarizable = table, polarizable
         self._couplings = aligned_zeros(0, np.float32)
-        self.nearest = np.empty((0, 0))
+        self.nearest = self._scratch = np.empty((0, 0))
 
     def add(self, sites: np.ndarray, sums: Sums, linearize: bool) -> None:
         pairs, team = self.neighbours.pairs, self.neighbours.team
-        if linearize and len(self._couplings) != _COUPLING * len(pairs.partners):
-            self._couplings = aligned_zeros(_COUPLING * len(pairs.partners), np.float32)
+        if linearize and len(self._couplings) != NUMBERS_PER_PAIR * len(pairs.partners):
+            self._couplings = aligned_zeros(NUMBERS_PER_PAIR * len(pairs.partners), np.float32)
         kinds = len(self._polarizable)
-        nearest = np.full((team.chunks, kinds**2 + WIDTH), FAR)  # a cache line between the chunks
-        model = self.law, self._table, self.gauge
-        _add(team, (sites, self.cell, pairs, *model, sums, self._couplings, nearest), linearize)
-        self.nearest = np.sqrt(nearest.min(axis=0)[: kinds**2]).reshape(kinds, kinds)
+        if len(self._scratch) != team.chunks:
+            self._scratch = aligned_zeros((team.chunks, _slot(_BATCH, 0, 4)))
+            self._nearest = np.empty((team.chunks, kinds**2 + WIDTH))  # a cache line apart
+        self._nearest.fill(FAR)
+        model, buffers = (self.law, self._table, self.gauge), (self._couplings, self._nearest)
+        _add(team, _Work(sites, self.cell, pairs, *model, sums, *buffers, self._scratch), linearize)
+        self.nearest = np.sqrt(np.minimum.reduce(self._nearest)[: kinds**2]).reshape(kinds, kinds)
 
     def add_product(self, probe: np.ndarray, sums: Sums) -> None:
         arguments = probe, self.neighbours.pairs, self._polarizable, self._couplings, sums.gradients
-        _product(self.neighbours.team, arguments)
+        apply_couplings(self.neighbours.team, arguments)
 
     def matrix(self) -> np.ndarray:
         """The matrix that `add_product` applies, dense and in the user's order of ions."""
         order = self.neighbours.order
         dense = np.zeros((3 * len(order), 3 * len(order)))
-        _fill_matrix(self.neighbours.pairs, self._polarizable, self._couplings, order, dense)
+        fill_matrix(self.neighbours.pairs, self._polarizable, self._couplings, order, dense)
         return dense
-
-
-@kernel
-def _fill_matrix(
-    pairs: Pairs,
-    polarizable: np.ndarray,
-    couplings: np.ndarray,
-    order: np.ndarray,
-    dense: np.ndarray,
-) -> None:
-    for i in range(len(order)):
-        for other in range(len(polarizable)):
-            if not (polarizable[pairs.species[i]] and polarizable[other]):
-                continue
-            for slot in range(pairs.spans[i, other, 0], pairs.spans[i, other, 1]):
-                if pairs.partners[slot] == len(order):
-                    break
-                first, second = 3 * order[i], 3 * order[pairs.partners[slot]]
-                offset = _COUPLING * (slot - slot % WIDTH) + slot % WIDTH
-                for a in range(3):
-                    arm = couplings[offset + WIDTH] * couplings[offset + (2 + a) * WIDTH]
-                    for b in range(3):
-                        value = arm * couplings[offset + (2 + b) * WIDTH]
-                        value += couplings[offset] * (a == b)
-                        dense[first + a, second + b] -= value
-                        dense[second + b, first + a] -= value

@@ -143,7 +143,7 @@ class ReciprocalSum:
         self._coarse.set_cell(cell)
 
     def add(self, sites: np.ndarray, sums: Sums, linearize: bool) -> None:
-        self._fine.apply(sites, sums, False, True, linearize)
+        self._fine.apply(sites, sums, False, not linearize, linearize)
 
     def add_product(self, probe: np.ndarray, sums: Sums) -> None:
         self._coarse.apply(probe, sums, True, False, False)

@@ -10,10 +10,10 @@ Ions are sorted by place, and each has a record of eight doubles, one cache line
 A last, extra record stands far away with no charge; it fills the unused lanes of a vector.
 
 A term's `add(sites, sums, linearize)` adds to the gradients and the totals. With `linearize` it
-also adds to the blocks, and keeps what its `add_product(probe, sums)` needs to apply the rest of
-the shells' Hessian. A probe is a table of sites with the shells' positions in the first three
-columns and a trial displacement in the next three. Products need only be good to about 1e-4,
-since every solve ends with a true evaluation.
+owes only ∂E/∂d and the blocks, and keeps what its `add_product(probe, sums)` needs to apply the
+rest of the shells' Hessian. A probe is a table of sites with the shells' positions in the first
+three columns and a trial displacement in the next three. Products need only be good to about
+1e-4, since every solve ends with a true evaluation.
 """
 
 from typing import NamedTuple, Protocol
@@ -21,7 +21,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from ase_maze.compiled.kernels import inline, kernel, subroutine
-from ase_maze.compiled.lanes import WIDTH, aligned_zeros, lanes, load, store
+from ase_maze.compiled.lanes import WIDTH, aligned_zeros, lanes, load, store, total
 from ase_maze.compiled.threads import Team, fan_out, share
 
 SHELL, CORE_CHARGE, SHELL_CHARGE = 3, 6, 7  # columns of the sites
@@ -54,6 +54,19 @@ def new_sites(ion_count: int) -> np.ndarray:
 def new_sums(ion_count: int, chunks: int) -> Sums:
     shape = (chunks, ion_count + 1, WIDTH)
     return Sums(aligned_zeros(shape), aligned_zeros(shape), aligned_zeros((chunks, WIDTH)))
+
+
+@inline
+def plus(sums: tuple, weight: float, values: tuple) -> tuple:
+    """sums + weight × values, for two vectors."""
+    return sums[0] + weight * values[0], sums[1] + weight * values[1], sums[2] + weight * values[2]
+
+
+@inline
+def add_totals(table: np.ndarray, row: int, column: int, values: tuple) -> None:
+    """Add a vector of lanes, summed over the lanes, to three columns."""
+    for axis in range(3):
+        table[row, column + axis] += total(values[axis])
 
 
 @inline

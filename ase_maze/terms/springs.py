@@ -26,7 +26,7 @@ def _add_chunk(
     linearize: bool,
 ) -> None:
     energy = zero = lanes(0.0)
-    centre = law.constant * smooth_part(law, zero, linearize)[0]
+    centre = law.constant * smooth_part(law, zero, np.bool_(False))[0]
     start, stop = share(len(rows) // WIDTH, chunk, chunks)
     for first in range(start * WIDTH, stop * WIDTH, WIDTH):
         x, y, z, core, shell = load_records(sites, rows, first)[3:]

@@ -44,18 +44,35 @@ class Grid(NamedTuple):
 
 
 @inline
-def _spline_window(grid: Grid, windows: np.ndarray, axis: int, u: float, curvature: bool) -> int:
-    """Write the window and its derivatives, and return its first mesh point."""
+def _mesh_cell(grid: Grid, axis: int, u: float) -> tuple[int, float]:
+    """The first mesh point of a window, and the offset within the mesh cell."""
     size = grid.mesh[axis]
     u -= size * np.floor(u / size)
     first = max(min(int(u), size - 1), 0)
-    offset = u - first
-    for derivative in range(3 if curvature else 2):
-        weights = lanes(0.0)
-        for power in range(ORDER):
-            weights = weights * offset + load(_SPLINE, (derivative * ORDER + power) * ORDER)
-        store(windows, (3 * axis + derivative) * ORDER, weights)
-    return first
+    return first, u - first
+
+
+@inline
+def _write_spline(windows: np.ndarray, row: int, derivative: int, offset: float) -> None:
+    weights = lanes(0.0)
+    for power in range(ORDER):
+        weights = weights * offset + load(_SPLINE, (derivative * ORDER + power) * ORDER)
+    store(windows, row * ORDER, weights)
+
+
+@inline
+def _footprint(grid: Grid, u: tuple) -> tuple[tuple, tuple]:
+    a, x = _mesh_cell(grid, np.int64(0), u[0])
+    b, y = _mesh_cell(grid, np.int64(1), u[1])
+    c, z = _mesh_cell(grid, np.int64(2), u[2])
+    return (a, b, c), (x, y, z)
+
+
+@inline
+def _spline_windows(windows: np.ndarray, offsets: tuple, derivatives: int) -> None:
+    for axis in range(3):
+        for derivative in range(derivatives + 1):
+            _write_spline(windows, 3 * axis + derivative, derivative, offsets[axis])
 
 
 @subroutine
@@ -106,10 +123,13 @@ def _deposit(
     corner: tuple,
     extent: tuple,
     planes: tuple,
-    charge: float,
-    dipole: tuple,
+    weights: tuple,
 ) -> None:
-    """Add a charge and a dipole to the planes that this chunk owns."""
+    """Add to the planes that this chunk owns.
+
+    Each axis has a window 0 and a window 1. The weights are those of the products 000, 100, 010,
+    001 and 111: a charge, a dipole, and a second charge that has borrowed the windows 1.
+    """
     plane_count, rows, columns = values.shape
     for a in range(extent[0]):
         plane = corner[0] + a - (plane_count if corner[0] + a >= plane_count else 0)
@@ -117,8 +137,8 @@ def _deposit(
             x0, x1 = at(windows, a), at(windows, length + a)
             for c in range(0, extent[2], WIDTH):
                 z0, z1 = load(windows, 6 * length + c), load(windows, 7 * length + c)
-                level = (charge * x0 + dipole[0] * x1) * z0 + dipole[2] * x0 * z1
-                tilt = dipole[1] * x0 * z0
+                level = (weights[0] * x0 + weights[1] * x1) * z0 + weights[3] * x0 * z1
+                tilt = weights[2] * x0 * z0 + weights[4] * x1 * z1
                 start = (plane * rows + corner[1]) * columns + corner[2] + c
                 for b in range(extent[1]):
                     row = load(values, start + b * columns) + at(windows, 3 * length + b) * level
@@ -130,10 +150,9 @@ def spread(chunk: int, chunks: int, grid: Grid, sites: np.ndarray, dipoles: bool
     """Fill this chunk's planes with the sites' charges, or with a probe's `dipoles`."""
     values, windows = grid.values, grid.windows[chunk]
     planes = share(len(values), chunk, chunks)
-    plane_size = values.shape[1] * values.shape[2]
+    plane_size, size = values.shape[1] * values.shape[2], np.int64(ORDER)
     for offset in range(planes[0] * plane_size, planes[1] * plane_size, WIDTH):
         store(values, offset, lanes(0.0))
-    flat = np.bool_(False)
     for i in range(len(sites) - 1):
         for column in range(SHELL_CHARGE if dipoles else CORE_CHARGE, SHELL_CHARGE + 1):
             charge, dipole = sites[i, column], (0.0, 0.0, 0.0)
@@ -143,20 +162,29 @@ def spread(chunk: int, chunks: int, grid: Grid, sites: np.ndarray, dipoles: bool
             if dipoles:
                 x, y, z = sites[i, SHELL], sites[i, SHELL + 1], sites[i, SHELL + 2]
                 charge, dipole = 0.0, _to_grid(grid.inverse, charge * x, charge * y, charge * z)
-            if grid.mesh[0]:
-                a = _spline_window(grid, windows, np.int64(0), u[0], flat)
-                if a + ORDER <= planes[0] or planes[1] <= a <= len(values) + planes[0] - ORDER:
-                    continue
-                b = _spline_window(grid, windows, np.int64(1), u[1], flat)
-                c = _spline_window(grid, windows, np.int64(2), u[2], flat)
-                size = np.int64(ORDER)
-                _deposit(
-                    values, windows, size, (a, b, c), (size, size, size), planes, charge, dipole
-                )
-            else:
+            if not grid.mesh[0]:
                 _wave_windows(windows, u)
-                origin, length = (np.int64(0), np.int64(0), np.int64(0)), windows.shape[2]
-                _deposit(values, windows, length, origin, values.shape, planes, charge, dipole)
+                origin, weights = (size * 0, size * 0, size * 0), (charge, *dipole, 0.0)
+                _deposit(values, windows, windows.shape[2], origin, values.shape, planes, weights)
+                continue
+            corner, offsets = _footprint(grid, u)
+            if (
+                corner[0] + ORDER <= planes[0]
+                or planes[1] <= corner[0] <= len(values) + planes[0] - ORDER
+            ):
+                continue
+            _spline_windows(windows, offsets, np.int64(dipoles))
+            rider = 0.0  # a shell in its core's mesh cell shares the trip through memory
+            if column == CORE_CHARGE:
+                shell_corner, offsets = _footprint(grid, _locate(grid, sites, i, 1.0))
+                rider = sites[i, SHELL_CHARGE] if shell_corner == corner else 0.0
+            for axis in range(0 if dipoles else 3):
+                _write_spline(windows, 3 * axis + 1, size * 0, offsets[axis])
+            _deposit(
+                values, windows, size, corner, (size, size, size), planes, (charge, *dipole, rider)
+            )
+            if rider:
+                break
 
 
 @inline
@@ -225,27 +253,25 @@ def gather(
     values, windows, gradients = grid.values, grid.windows[chunk], sums.gradients[chunk]
     start, stop = share(len(sites) - 1, chunk, chunks)
     for i in range(start, stop):
-        for column in range(SHELL_CHARGE if dipoles else CORE_CHARGE, SHELL_CHARGE + 1):
+        for column in range(
+            SHELL_CHARGE if dipoles or linearize else CORE_CHARGE, SHELL_CHARGE + 1
+        ):
             charge, on_shell = sites[i, column], column == SHELL_CHARGE
             if on_shell and charge == 0:
                 continue
             u = _locate(grid, sites, i, 1.0 if on_shell and not dipoles else 0.0)
-            curvature = linearize and on_shell
             if grid.mesh[0]:
-                corner = (
-                    _spline_window(grid, windows, np.int64(0), u[0], curvature),
-                    _spline_window(grid, windows, np.int64(1), u[1], curvature),
-                    _spline_window(grid, windows, np.int64(2), u[2], curvature),
-                )
+                corner, offsets = _footprint(grid, u)
+                _spline_windows(windows, offsets, 1 + linearize)
                 size = np.int64(ORDER)
-                if curvature:  # two copies of the loop, each with the switch folded away
-                    field = _read(values, windows, size, corner, (size, size, size), curvature)
+                if linearize:  # two copies of the loop, each with the switch folded away
+                    field = _read(values, windows, size, corner, (size, size, size), linearize)
                 else:
-                    field = _read(values, windows, size, corner, (size, size, size), curvature)
+                    field = _read(values, windows, size, corner, (size, size, size), linearize)
             else:
                 _wave_windows(windows, u)
                 corner = np.int64(0), np.int64(0), np.int64(0)
-                field = _read(values, windows, windows.shape[2], corner, values.shape, curvature)
+                field = _read(values, windows, windows.shape[2], corner, values.shape, linearize)
             gradient = (
                 charge * _from_grid(grid.inverse, np.int64(0), field[1]),
                 charge * _from_grid(grid.inverse, np.int64(1), field[1]),
@@ -260,5 +286,5 @@ def gather(
                 # The modes' virial strains the springs too, which the contract holds fixed.
                 arm = -sites[i, SHELL], -sites[i, SHELL + 1], -sites[i, SHELL + 2]
                 add_virial(sums.totals, chunk, arm, gradient)
-            if curvature:
+            if linearize:
                 _add_block(sums.blocks[chunk], i, grid.inverse, charge, field[2])
