@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ase_maze.compiled.lanes import padded
 from ase_maze.errors import InputError
 from ase_maze.terms.lattice import Lattice
 from ase_maze.terms.limits import require_memory
@@ -21,13 +22,15 @@ from ase_maze.terms.windows import ORDER
 METHODS = ("auto", "ewald", "pme", "taper")
 MIN_SPLIT_CUTOFF = 4.0  # Å
 _SIZE_STEP = 1.04
-_SAFETY = 0.4  # the share of the accuracy that each of the three errors may take
+# How far each estimate may go, over the accuracy. The estimates are pessimistic; with these,
+# measured errors on melts, slabs and rattled crystals stay below two thirds of the accuracy.
+_REAL_SHARE, _TAIL_SHARE, _MESH_SHARE = 1.0, 5.0, 1.0
 _SMALL_CELL = 200  # ions; below this, errors add up coherently and more accuracy costs nothing
 _PRODUCT_WAVES = 5.0  # highest wave number in the solver's products, over α
 
 # Nanoseconds for each use of an ion pair, a mesh site, a mode and a multiply-add, and the number
 # of evaluations and of products in a step. Only their ratios matter.
-_PAIR, _PAIR_PRODUCT, _SITE, _MODE, _MULTIPLY_ADD = 16.0, 2.0, 170.0, 3.0, 0.045
+_PAIR, _PAIR_PRODUCT, _SITE, _MODE, _MULTIPLY_ADD = 13.0, 2.5, 170.0, 3.0, 0.035
 _EVALUATIONS, _PRODUCTS = 2, 4
 
 
@@ -102,26 +105,27 @@ def _cheapest(
 ) -> CoulombPlan:
     density = demand.ion_count / volume
     smallness = min(1.0, demand.ion_count / _SMALL_CELL) ** 2
-    allowed = _SAFETY * max(settings.accuracy * smallness, min(settings.accuracy, 1e-11))
+    allowed = max(settings.accuracy * smallness, min(settings.accuracy, 1e-11))
     allowed = min(allowed / max(demand.strength, 1.0), 1e-3)
+    allowed *= 0.7 if slab else 1.0  # its ions sit closer than `volume` suggests
     crowding = math.sqrt(max(density, 0.01))  # ions in a mostly empty box still sit close
     spacing = density ** (-1 / 3)
-    cutoffs = [max(6.0, spacing) * 1.07**step for step in range(24)]
+    cutoffs = [max(6.0, spacing) * 1.035**step for step in range(48)]
     cutoffs = [settings.cutoff] if settings.cutoff else [*cutoffs, max(demand.pair_range, 6.0)]
     options = []
     for cutoff in cutoffs:
         # The real-space error is 2 exp(−α²rc²)/√rc, and the nudge at the cut-off doubles it.
-        alpha = math.sqrt(max(math.log(4 * crowding / math.sqrt(cutoff) / allowed), 4.0)) / cutoff
+        alpha = math.sqrt(max(math.log(4 * crowding / math.sqrt(cutoff) / (_REAL_SHARE * allowed)), 4.0)) / cutoff
         box, height = list(lengths), None
         if slab:
             # Ripples in a slab's field fade as exp(−2π gap/period).
-            gap = slab[1] / (2 * math.pi) * math.log(10 / allowed)
+            gap = slab[1] / (2 * math.pi) * math.log(15 / allowed)
             box[slab[0]] = height = box[slab[0]] + max(gap, cutoff)
         highest = 6 * alpha
         for _ in range(3):
-            tail = math.log(crowding * alpha * math.sqrt(8 / highest) / allowed)
+            tail = math.log(crowding * alpha * math.sqrt(8 / highest) / (_TAIL_SHARE * allowed))
             highest = 2 * alpha * math.sqrt(max(tail, 6.25))
-        pairs = 2 * math.pi / 3 * density * (max(cutoff, demand.pair_range) + 1.3) ** 3
+        pairs = 2 * math.pi / 3 * density * (max(cutoff, demand.pair_range) + 0.9) ** 3
         real_cost = demand.ion_count * pairs * (_EVALUATIONS * _PAIR + _PRODUCTS * _PAIR_PRODUCT)
         for method in ("ewald", "pme") if settings.method == "auto" else (settings.method,):
             step = _mesh_step(alpha, highest, crowding, allowed) if method == "pme" else None
@@ -150,7 +154,7 @@ def _mesh_step(alpha: float, highest: float, crowding: float, allowed: float) ->
     leak = (waves / alias) ** ORDER * np.exp(-((waves / alpha) ** 2) / 4) / waves**2
     others = 24 * alpha**2 * highest * np.mean(leak**2 * (alias**2 + waves**2), axis=1)
     itself = 8 * math.sqrt(1.5) * alpha**2 / steps[:, 0] * highest * np.mean(leak, axis=1)
-    too_coarse = crowding**2 * others + itself**2 > allowed**2
+    too_coarse = crowding**2 * others + itself**2 > (_MESH_SHARE * allowed) ** 2
     return float(steps[min(too_coarse.sum(), len(steps) - 1), 0])
 
 
@@ -164,8 +168,9 @@ def _resolve(lengths: list[float], highest: float, step: float | None) -> Resolu
 
 def _cost(resolution: Resolution, site_count: int) -> float:
     a, b, c = (2 * highest + 2 for highest in resolution.modes)
+    c = padded(c)
     if resolution.mesh is None:
-        return site_count * (_SITE + 7 * _MULTIPLY_ADD * a * b * (c + 4)) + _MODE * a * b * c
-    x, y, z = resolution.mesh[0], resolution.mesh[1] + ORDER, resolution.mesh[2] + ORDER
-    transforms = 2 * _MULTIPLY_ADD * x * (c + 4) * (y * z + y * b + a * b)
+        return site_count * (_SITE + 7 * _MULTIPLY_ADD * a * b * c) + _MODE * a * b * c
+    x, y, z = resolution.mesh[0], resolution.mesh[1] + ORDER - 1, padded(resolution.mesh[2] + ORDER - 1)
+    transforms = 2 * _MULTIPLY_ADD * x * c * (padded(y) * z + y * padded(b) + padded(a) * b)
     return site_count * _SITE + transforms + _MODE * a * b * c + x * y * z
