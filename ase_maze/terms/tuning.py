@@ -115,7 +115,12 @@ def _cheapest(
     options = []
     for cutoff in cutoffs:
         # The real-space error is 2 exp(−α²rc²)/√rc, and the nudge at the cut-off doubles it.
-        alpha = math.sqrt(max(math.log(4 * crowding / math.sqrt(cutoff) / (_REAL_SHARE * allowed)), 4.0)) / cutoff
+        alpha = (
+            math.sqrt(
+                max(math.log(4 * crowding / math.sqrt(cutoff) / (_REAL_SHARE * allowed)), 4.0)
+            )
+            / cutoff
+        )
         box, height = list(lengths), None
         if slab:
             # Ripples in a slab's field fade as exp(−2π gap/period).
@@ -171,6 +176,10 @@ def _cost(resolution: Resolution, site_count: int) -> float:
     c = padded(c)
     if resolution.mesh is None:
         return site_count * (_SITE + 7 * _MULTIPLY_ADD * a * b * c) + _MODE * a * b * c
-    x, y, z = resolution.mesh[0], resolution.mesh[1] + ORDER - 1, padded(resolution.mesh[2] + ORDER - 1)
+    x, y, z = (
+        resolution.mesh[0],
+        resolution.mesh[1] + ORDER - 1,
+        padded(resolution.mesh[2] + ORDER - 1),
+    )
     transforms = 2 * _MULTIPLY_ADD * x * c * (padded(y) * z + y * padded(b) + padded(a) * b)
     return site_count * _SITE + transforms + _MODE * a * b * c + x * y * z

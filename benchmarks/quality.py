@@ -1,0 +1,97 @@
+"""The figures of the docs that need no peer. Usage: quality.py NAME..., or none for all."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+
+import numpy as np
+import systems
+from ase import Atoms, units
+from run_maze import calculator_for
+
+from ase_maze import FluctuatingCharges, ForceField, MaZeDynamics, ShellModel
+from ase_maze.analysis import compute_response
+
+FIRST_ENERGY = """
+from ase.build import bulk
+from ase_maze import ShellModel
+atoms = bulk("NaCl", "rocksalt", a=5.7, cubic=True) * 6
+atoms.rattle(0.05)
+ShellModel("NaCl-Girardier2021").get_potential_energy(atoms)
+"""
+
+
+def startup():
+    with tempfile.TemporaryDirectory() as cache:
+        for name in ("first process, with compilation", "later process"):
+            start, environment = time.perf_counter(), {**os.environ, "NUMBA_CACHE_DIR": cache}
+            subprocess.run([sys.executable, "-c", FIRST_ENERGY], env=environment, check=True)
+            print(f"First energy of 1,728 ions, {name}: {time.perf_counter() - start:.1f} s")
+
+
+def response():
+    for name, case in systems.reference("gulp_crystals")["crystals"].items():
+        atoms = Atoms(**case["atoms"], pbc=True, calculator=ShellModel(case["force_field"]))
+        compute_response(atoms)  # compiles
+        start = time.perf_counter()
+        compute_response(atoms)
+        print(f"compute_response, {name}: {time.perf_counter() - start:.2f} s")
+
+
+def conservation():
+    for field, step_fs in ((systems.FIELD_T, 0.25), (systems.FIELD_T, 1), (None, 1)):
+        atoms = systems.melt(1, "paper_melt")
+        atoms.calc = calculator_for("paper")
+        run = MaZeDynamics(atoms, step_fs * units.fs, magnetic_field_T=field).irun(1000 / step_fs)
+        energies = [(atoms.get_total_energy(), atoms.get_potential_energy()) for _ in run]
+        total, potential = np.std(energies, axis=0)
+        print(f"std(E)/std(V) over 1 ps, field {field}, {step_fs} fs: {total / potential:.1e}")
+
+
+def _drift(name, calculator, picoseconds):
+    atoms = systems.melt(1)
+    atoms.calc = calculator
+    MaZeDynamics(atoms, 2 * units.fs, temperature_K=1400, rng=0).run(2500)
+    dynamics, energies = MaZeDynamics(atoms, 2 * units.fs), []
+    dynamics.attach(lambda: energies.append(1e3 * atoms.get_total_energy() / len(atoms)), 10)
+    dynamics.run(500 * picoseconds)
+    # Each block gives a slope of its own, so that a random walk shows in the error too.
+    means = [block.mean() for block in np.array_split(energies, 21)]
+    slopes = np.diff(means) / (picoseconds / 1000 / 21)
+    error = slopes.std(ddof=1) / np.sqrt(len(slopes))
+    print(f"Drift of {name}, {picoseconds} ps: {slopes.mean():.3f} ± {error:.3f} meV/ion/ns")
+
+
+def drift():
+    model = ForceField.load("NaCl-MitchellFincham1993").todict()
+    model["pairs"] = [{**pair, "taper": True} for pair in model["pairs"]]
+    _drift("shells", ShellModel(model), 400)
+
+
+def charge_drift():
+    options = calculator_for("charges").todict()
+    pairs = [{**pair, "taper": True} for pair in options["pairs"]]
+    _drift("fluctuating charges", FluctuatingCharges(options["species"], pairs=pairs), 200)
+
+
+def wall():
+    atoms = systems.melt(1, "paper_collapse")
+    atoms.calc = ShellModel("NaCl-Girardier2021-wall", **systems.TAPER)
+    dynamics, closest = MaZeDynamics(atoms, units.fs, temperature_K=1800, rng=0), []
+    chlorides = np.flatnonzero(atoms.symbols == "Cl")
+
+    def look():
+        distances = atoms[chlorides].get_all_distances(mic=True)
+        closest.append(distances[distances > 0].min())
+
+    dynamics.attach(look, 200)
+    dynamics.run(200_000)
+    print(f"With the wall, 200 ps at 1800 K. Closest Cl–Cl of 1,000 frames: {min(closest):.2f} Å")
+
+
+if __name__ == "__main__":
+    figures = {f.__name__: f for f in (startup, response, conservation, drift, charge_drift, wall)}
+    for choice in sys.argv[1:] or figures:
+        figures[choice]()
