@@ -70,6 +70,7 @@ def test_it_is_immutable():
         ("pairs/0/sites", ["K.core", "Cl.core"], "no species 'K'"),
         ("pair", [], "Did you mean 'pairs'"),
         ("format_version", 2, "Upgrade"),
+        ("format_version", "1", "bare number"),
     ],
 )
 def test_faults_are_named(place, value, message):

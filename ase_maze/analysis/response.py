@@ -159,7 +159,8 @@ def _warn_unless_minimum(response: Response, force: float, stress: float) -> Non
         found = ", ".join(sign for sign, present in signs.items() if present)
         warnings.warn(
             f"The structure is not at a minimum: {found}. Relax it first, for instance with "
-            "BFGS(FrechetCellFilter(atoms)).run(fmax=1e-4).",
+            "BFGS(FrechetCellFilter(atoms)).run(fmax=1e-4). If symmetry holds it on a saddle "
+            "point, rattle it before that.",
             UserWarning,
             stacklevel=3,
         )

@@ -12,13 +12,13 @@ from ase import Atoms
 from ase.calculators.calculator import Calculator, PropertyNotImplementedError, all_changes
 
 from ase_maze import arguments
-from ase_maze.calculators.collapse import MAX_CORE_LIMIT, running_integrator
+from ase_maze.calculators.collapse import running_integrator
 from ase_maze.calculators.geometry import Geometry
 from ase_maze.errors import CollapseError, ConvergenceError, InputError
 from ase_maze.solvers.equations import Convergence
 from ase_maze.solvers.predictor import Predictor
 from ase_maze.terms.interactions import Interactions
-from ase_maze.terms.tuning import METHODS, MIN_SPLIT_CUTOFF, CoulombPlan, CoulombSettings
+from ase_maze.terms.tuning import CoulombPlan
 
 
 @dataclass(frozen=True)
@@ -270,29 +270,3 @@ class HiddenStateCalculator(Calculator):
 
     def __copy__(self) -> Self:
         return copy.deepcopy(self)
-
-
-def coulomb_settings(options: dict[str, Any], methods: Sequence[str] = METHODS) -> CoulombSettings:
-    method, cutoff = arguments.choice("coulomb", options["coulomb"], methods), options["cutoff"]
-    if cutoff is None and method == "taper":
-        raise InputError("coulomb='taper' needs a cutoff in Å. The paper's is 9.935.")
-    if cutoff is not None:
-        cutoff = arguments.positive("cutoff", cutoff)
-        if method != "taper" and cutoff < MIN_SPLIT_CUTOFF:
-            raise InputError(
-                f"cutoff={cutoff:g} is too short for the Ewald sum, which needs "
-                f"{MIN_SPLIT_CUTOFF:g} Å. Is it in nm? Leave it out to have one chosen."
-            )
-    accuracy = arguments.positive("accuracy", options["accuracy"])
-    if accuracy < 1e-12:
-        raise InputError(f"accuracy={accuracy:g} is lost in rounding. Use 1e-10 or more.")
-    return CoulombSettings(method, cutoff, accuracy)
-
-
-def core_distance_option(value: Any) -> float | None:
-    if (
-        value is not None
-        and not 0 <= arguments.number("min_core_distance", value) <= MAX_CORE_LIMIT
-    ):
-        raise InputError(f"min_core_distance must be 0 to {MAX_CORE_LIMIT:g} Å, not {value!r}.")
-    return None if value is None else float(value)

@@ -69,9 +69,7 @@ class CollapseGuard:
         if not (nearest < self._limits).any():
             return
         ions = self._ions
-        first, second, distances = pairs_within(
-            ions.positions, ions.lattice, nearest.max().clip(0, 3)
-        )
+        first, second, distances = pairs_within(ions.positions, ions.lattice, MAX_CORE_LIMIT)
         limits = self._limits[ions.species[first], ions.species[second]]
         worst = np.argmin(distances / limits)
         i, j = sorted((int(first[worst]), int(second[worst])))

@@ -10,14 +10,10 @@ from pydantic import Field
 from scipy import sparse
 
 from ase_maze import arguments
-from ase_maze.calculators.base import (
-    HiddenStateCalculator,
-    Solution,
-    core_distance_option,
-    coulomb_settings,
-)
+from ase_maze.calculators.base import HiddenStateCalculator, Solution
 from ase_maze.calculators.collapse import CollapseGuard
 from ase_maze.calculators.geometry import Geometry
+from ase_maze.calculators.options import core_distance_option, coulomb_settings
 from ase_maze.errors import ConvergenceError, ForceFieldError, InputError
 from ase_maze.forcefield.assignment import assign_species
 from ase_maze.forcefield.model import ForceField

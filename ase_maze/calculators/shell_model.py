@@ -8,14 +8,10 @@ from ase import Atoms
 from ase.calculators.singlepoint import SinglePointCalculator
 
 from ase_maze import arguments
-from ase_maze.calculators.base import (
-    HiddenStateCalculator,
-    Solution,
-    core_distance_option,
-    coulomb_settings,
-)
+from ase_maze.calculators.base import HiddenStateCalculator, Solution
 from ase_maze.calculators.collapse import CollapseGuard
 from ase_maze.calculators.geometry import Geometry, identical
+from ase_maze.calculators.options import core_distance_option, coulomb_settings
 from ase_maze.calculators.shell_equations import Drive, ShellEquations
 from ase_maze.errors import CollapseError, ConvergenceError, InputError
 from ase_maze.forcefield.assignment import assign_species, pick_label

@@ -10,7 +10,7 @@ from ase.constraints import FixAtoms
 from ase_maze.calculators.geometry import Geometry, identical
 from ase_maze.calculators.shell_model import ShellMotion
 from ase_maze.dynamics.splitting import drift, kick
-from ase_maze.errors import InputError
+from ase_maze.errors import CollapseError, InputError
 from ase_maze.frames import field_frame
 
 
@@ -153,8 +153,8 @@ class Integrator:
             )
             forces = self._forces()
         except BaseException as error:
-            if getattr(error, "atoms", False) is None:
-                error.atoms = atoms.copy()  # type: ignore[attr-defined]
+            if isinstance(error, CollapseError) and error.atoms is None:
+                error.atoms = atoms.copy()
             atoms.set_positions(start, apply_constraint=False)
             atoms.set_momenta(start_momenta, apply_constraint=False)
             raise

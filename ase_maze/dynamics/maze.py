@@ -182,6 +182,7 @@ class MaZeDynamics(MolecularDynamics):
         with bar, DeferredSignals(self.checkpoint is not None) as signals:
             self._integrator.prepare()
             if self.nsteps == 0 and not self._observed:
+                self._save()  # a kill during the first frame must find something to resume
                 self._observed = True
                 self.atoms.get_forces()
                 self.call_observers()

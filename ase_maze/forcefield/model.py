@@ -42,6 +42,8 @@ class ForceField:
             )
         content = dict(content)
         version = content.pop("format_version", FORMAT_VERSION)
+        if not isinstance(version, int | float):
+            raise ForceFieldError(f"{source} has format_version {version!r}. Write a bare number.")
         if version != FORMAT_VERSION:
             raise ForceFieldError(
                 f"{source} has format_version {version!r}, and this ase_maze reads "

@@ -28,11 +28,9 @@ class Border:
         lengths = schur.diagonal()
         self._scale = 1 / np.sqrt(np.where(lengths > 0, lengths, 1.0))
         self._inverse = None
-        self.independent = bool((lengths > 0).all())
         if schur.count_nonzero() > np.count_nonzero(lengths):  # the conditions share variables
             scaled = schur.toarray() * np.outer(self._scale, self._scale)
             self._inverse = np.linalg.pinv(scaled, 1e-11, hermitian=True)
-            self.independent = np.vdot(self._inverse, scaled) > len(lengths) - 0.5
 
     def _schur_solve(self, values: np.ndarray) -> np.ndarray:
         scaled = self._scale * values

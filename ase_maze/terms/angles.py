@@ -125,16 +125,12 @@ class Angles:
     gauge: Gauge
 
     def __init__(self, angles: Sequence[Angle], labels: Sequence[str], neighbours: NeighbourList):
-        first, second, images, distances = neighbours.separations()
-        # The list may be compressed until the skin of its longest cut-off is used up.
-        skin = 2 * neighbours.margin
-        reach = max(max(angle.cutoffs[:2]) for angle in angles) + skin
-        close = distances < reach + skin
-        centres = np.concatenate([first[close], second[close]])
-        ends = np.concatenate([second[close], first[close]])
+        # Beside the skin for motion, there is one for a compression of the cell.
+        reach = max(max(angle.cutoffs[:2]) for angle in angles) + 4 * neighbours.margin
+        first, second, images, _ = neighbours.separations(reach)
+        centres, ends = np.concatenate([first, second]), np.concatenate([second, first])
         order = np.argsort(centres, kind="stable")
-        images = np.concatenate([images[close], -images[close]])[order]
-        bonds = centres[order], ends[order], images
+        bonds = centres[order], ends[order], np.concatenate([images, -images])[order]
         self._team = neighbours.team
         self._terms = [_find(angle, labels, neighbours.pairs.species, *bonds) for angle in angles]
 

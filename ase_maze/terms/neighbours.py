@@ -189,6 +189,31 @@ def _fill(team: Team, arguments: tuple) -> None:
     fan_out(_fill_chunk, team, arguments)
 
 
+@kernel
+def _tabulate(
+    pairs: Pairs, anchors: np.ndarray, cell: np.ndarray, limit: float, table: np.ndarray
+) -> int:
+    """Count the pairs within `limit`, and write as many as fit."""
+    count = 0
+    for i in range(len(anchors)):
+        for slot in range(pairs.spans[i, 0, 0], pairs.spans[i, -1, 1]):
+            j, packed = pairs.partners[slot], pairs.images[slot]
+            if j == len(anchors):
+                continue
+            a, b = (packed & _MASK) - _BIAS, (packed >> _BITS & _MASK) - _BIAS
+            c, square = (packed >> 2 * _BITS) - _BIAS, 0.0
+            for axis in range(3):
+                shift = a * cell[0, axis] + b * cell[1, axis] + c * cell[2, axis]
+                component = anchors[j, axis] + shift - anchors[i, axis]
+                square += component * component
+            if square < limit * limit:
+                if count < len(table):
+                    table[count, 0], table[count, 1], table[count, 5] = i, j, np.sqrt(square)
+                    table[count, 2], table[count, 3], table[count, 4] = a, b, c
+                count += 1
+    return count
+
+
 class NeighbourList:
     """All pairs within `cutoff`, for as long as no site strays `margin` from its ion's anchor."""
 
@@ -278,23 +303,13 @@ class NeighbourList:
         strayed, stretched = np.sqrt(extremes[:, :2].max(axis=0)).tolist()
         return strayed <= min(self._slack, 2 * self.margin), stretched
 
-    def entries(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-        """Without the padding: each pair's slot, its two sorted ions and the second's image."""
-        starts, stops = self.pairs.spans.reshape(-1, 2).T
-        lengths = stops - starts
-        slots = np.arange(lengths.sum()) + np.repeat(starts - lengths.cumsum() + lengths, lengths)
-        first = np.repeat(np.arange(len(starts)) // self.pairs.spans.shape[1], lengths)
-        real = self.pairs.partners[slots] < len(self.order)
-        slots, first = slots[real], first[real]
-        images = (self.pairs.images[slots, None] >> _BITS * np.arange(3) & _MASK) - _BIAS
-        return slots, first, self.pairs.partners[slots].astype(np.int64), images.astype(float)
-
-    def separations(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-        """Each pair's two sorted ions, the second's image, and the distance of their anchors."""
-        _, first, second, images = self.entries()
-        vectors = self._anchors.take(second, 0) - self._anchors.take(first, 0)
-        vectors += transform_rows(images, self._lattice.vectors)
-        return first, second, images, np.sqrt(np.einsum("ij,ij->i", vectors, vectors))
+    def separations(self, limit: float) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """For anchors within `limit`: the two sorted ions, the second's image, the distance."""
+        source = self.pairs, self._anchors, self._lattice.vectors, limit
+        table = np.empty((_tabulate(*source, np.empty((0, 6))), 6))
+        _tabulate(*source, table)
+        first, second = table[:, :2].T.astype(np.int64)
+        return first, second, table[:, 2:5], table[:, 5]
 
     def recipe(self) -> dict[str, Any]:
         """What builds this very list again. Its order decides how the sums round."""
@@ -312,9 +327,10 @@ def pairs_within(
     positions: np.ndarray, lattice: Lattice, cutoff: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The two ions and the distance of each pair closer than `cutoff`, once."""
+    cutoff = float(cutoff)
     alike = np.zeros(len(positions), dtype=np.int64)
     neighbours = NeighbourList(positions, alike, lattice, cutoff, 0.0, Team(1, 0))
-    first, second, _, distances = neighbours.separations()
+    first, second, _, distances = neighbours.separations(cutoff)
     return neighbours.order[first], neighbours.order[second], distances
 
 
