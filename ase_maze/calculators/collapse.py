@@ -77,7 +77,7 @@ class CollapseGuard:
         if distances[worst] <= _COINCIDENT:
             raise InputError(
                 f"The positions of {who} coincide. Remove one: it may be a duplicate on a face of "
-                "the cell, or a shell, which does not belong in the Atoms."
+                "the cell, or a shell, which does not belong in the Atoms. Lengths must be in Å."
             )
         raise self._error(
             f"The cores of {who} have fallen into each other: they are {distances[worst]:.3f} Å "

@@ -1,21 +1,24 @@
 """A calculator's own record of a structure. ASE's cache ignores momenta and custom arrays."""
 
-import copy
 from typing import NamedTuple
 
 import numpy as np
 from ase import Atoms
 
+from ase_maze.compiled.vectors import largest
 from ase_maze.errors import InputError
 from ase_maze.terms.lattice import Lattice, transform_rows
 
 _ROUNDING = 1e-10  # Å; what wrapping or shifting may do to a position
 _FARTHEST = 1e8  # Å
+_FEW = 20_000  # numbers; below this, bytes compare faster than arrays
 
 
 def identical(first: np.ndarray | None, second: np.ndarray | None) -> bool:
     if first is None or second is None:
         return first is second
+    if first.size < _FEW and first.dtype.kind in "fib":
+        return first.tobytes() == second.tobytes()
     return first.shape == second.shape and bool((first == second).all())
 
 
@@ -35,12 +38,12 @@ class Geometry(NamedTuple):
         return cls(*ions, atoms.cell.array, atoms.pbc, arrays.get("momenta"))
 
     def copy(self) -> "Geometry":
-        return Geometry(*map(copy.copy, self))  # type: ignore[arg-type]
+        return Geometry(*(None if array is None else array.copy() for array in self))  # type: ignore[arg-type]
 
     def validate(self) -> None:
         if not len(self.numbers):
             raise InputError("The structure has no ions.")
-        if not abs(self.positions).max() < _FARTHEST:
+        if not largest(self.positions.ravel()) < _FARTHEST:
             ion = np.argmin((abs(self.positions) < _FARTHEST).all(axis=1))
             raise InputError(
                 f"Ion {ion} has the position {self.positions[ion].tolist()}. Positions must be "
@@ -54,8 +57,8 @@ class Geometry(NamedTuple):
         """ASE's names for what differs."""
         names = ["numbers"] * (not self.same_ions(other))
         names += ["positions"] * (not identical(self.positions, other.positions))
-        names += ["cell"] * (self.cell.tobytes() != other.cell.tobytes())
-        return names + ["pbc"] * (self.pbc.tobytes() != other.pbc.tobytes())
+        names += ["cell"] * (not identical(self.cell, other.cell))
+        return names + ["pbc"] * (not identical(self.pbc, other.pbc))
 
     def equivalent(self, other: "Geometry") -> bool:
         """Whether the two differ at most by wrapping and by a shift of the whole."""
@@ -68,7 +71,7 @@ class Geometry(NamedTuple):
     def near(self, other: "Geometry", distance: float) -> bool:
         """Whether no coordinate moved by `distance`, apart from wrapping and from strain."""
         moves = self.positions - other.positions
-        if abs(moves).max() < distance:
+        if largest(moves.ravel()) < distance:
             return True
         if not identical(self.pbc, other.pbc):
             return False
