@@ -148,6 +148,15 @@ def test_a_change_from_outside_starts_the_shells_again(change):
     assert atoms.positions == approx(fresh.positions, abs=1e-10)
 
 
+def test_a_runs_shells_belong_to_its_momenta():
+    atoms = warm_salt(**TIGHT)
+    MaZeDynamics(atoms, units.fs, magnetic_field_T=OBLIQUE, temperature_K=900, rng=0).run(5)
+    static = ShellModel(**atoms.calc.parameters).get_potential_energy(atoms)
+    assert atoms.calc.get_potential_energy() == atoms.get_potential_energy() > static + 0.01
+    atoms.set_momenta(0 * atoms.get_momenta())
+    assert atoms.get_potential_energy() == approx(static, abs=1e-10)
+
+
 @pytest.mark.parametrize("field", [None, OBLIQUE])
 def test_the_thermostat_is_canonical(field):
     atoms = warm_salt(**QUICK)

@@ -13,7 +13,7 @@ from ase.calculators.calculator import Calculator, PropertyNotImplementedError, 
 
 from ase_maze import arguments
 from ase_maze.calculators.collapse import running_integrator
-from ase_maze.calculators.geometry import Geometry
+from ase_maze.calculators.geometry import Geometry, identical
 from ase_maze.errors import CollapseError, ConvergenceError, InputError
 from ase_maze.solvers.equations import Convergence
 from ase_maze.solvers.predictor import Predictor
@@ -143,17 +143,25 @@ class HiddenStateCalculator(Calculator):
         return self.atoms if atoms is None else atoms
 
     def _recall(self, atoms: Atoms) -> bool:
-        """Whether the last solution serves. In a field it must survive wrapping, too."""
+        """Whether the last solution serves. In a field it survives wrapping, but no new momenta."""
         solution, now = self._solution, Geometry.view(atoms)
-        if solution is None:
+        if solution is None or (
+            solution.in_field and not identical(self._last_momenta, now.momenta)
+        ):
             return False
-        if solution.geometry.changes(now) or not self.results:
+        if solution.geometry.changes(now):
             if not (solution.in_field and solution.geometry.equivalent(now)):
                 return False
             self._publish(atoms, replace(solution, geometry=now.copy()))
-        # The last look at a structure comes after the step's final kick.
-        self._last_momenta = None if now.momenta is None else now.momenta.copy()
+        elif "energy" not in self.results or "forces" not in self.results:  # someone cleared them
+            self._publish(atoms, solution)
+        if not solution.in_field:
+            self._note_momenta(atoms)  # the last look at a structure follows the step's last kick
         return True
+
+    def _note_momenta(self, atoms: Atoms) -> None:
+        momenta = atoms.arrays.get("momenta")
+        self._last_momenta = None if momenta is None else momenta.copy()
 
     def _calculate_afresh(self, atoms: Atoms) -> None:
         geometry, last = Geometry.view(atoms).copy(), self._solution

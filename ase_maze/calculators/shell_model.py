@@ -289,10 +289,12 @@ class ShellModel(HiddenStateCalculator):
         self._commit(atoms, solution, equations.surroundings(), history)
         return ShellMotion(solution.variables, velocities)
 
-    def restore_shells(self, atoms: Atoms, field: np.ndarray, shells: ShellMotion) -> None:
+    def keep_shells(self, atoms: Atoms, field: np.ndarray, shells: ShellMotion) -> None:
         last = self._solution
         if last is None or not last.in_field or not identical(last.variables, shells.displacements):
             self._hold(atoms, field, shells.velocities, shells.displacements)
+        self._note_momenta(atoms)
+        self._given_or_last(None).arrays["momenta"] = atoms.get_momenta()
 
     def _hold(
         self, atoms: Atoms, field: np.ndarray, velocities: np.ndarray, start: np.ndarray | None

@@ -34,8 +34,8 @@ class HasShells(Protocol):
     ) -> ShellMotion:
         """Solve the constraint one `step` on, in which the cores made `moves`."""
 
-    def restore_shells(self, atoms: Atoms, field: np.ndarray, shells: ShellMotion) -> None:
-        """Return to these shells, if the calculator was used on something else meanwhile."""
+    def keep_shells(self, atoms: Atoms, field: np.ndarray, shells: ShellMotion) -> None:
+        """Tie these shells to the atoms and their momenta, whatever was calculated meanwhile."""
 
 
 class Integrator:
@@ -86,8 +86,7 @@ class Integrator:
         if atoms.calc is None:
             raise InputError("The atoms have no calculator. Set atoms.calc before the run.")
         if self._undisturbed():
-            if self._shells is not None:
-                atoms.calc.restore_shells(atoms, self.field, self._shells)
+            self._keep_shells()
             return
         self.check()
         atoms.set_momenta(atoms.get_momenta())  # a fixed ion must not carry any
@@ -118,6 +117,11 @@ class Integrator:
     def settle(self) -> None:
         """Accept the atoms as they are now, as this run's own work."""
         self._left = Geometry.view(self.atoms).copy()
+        self._keep_shells()
+
+    def _keep_shells(self) -> None:
+        if self._shells is not None:
+            self.atoms.calc.keep_shells(self.atoms, self.field, self._shells)
 
     def reverse(self) -> None:
         self.prepare()
