@@ -10,9 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ase_maze.compiled.kernels import inline, subroutine
-from ase_maze.compiled.lanes import WIDTH, at, lanes, load, store
+from ase_maze.compiled.lanes import FITS_A_REGISTER, WIDTH, at, lanes, load, store
 from ase_maze.compiled.threads import share
 from ase_maze.terms.sites import ENERGY, VIRIAL, add_virial
+
+_TILE = 8 if FITS_A_REGISTER else 4  # rows whose sums the registers can hold at once
 
 
 class Transform(NamedTuple):
@@ -35,8 +37,8 @@ def _multiply(left: tuple, right: tuple, out: tuple, rows: int, inner: int, colu
     b, b_start, b_stride = right
     c, c_start, c_stride = out
     for column in range(0, columns, WIDTH):
-        for top in range(0, rows, 8):
-            row = min(top, rows - 8)  # the last tile overlaps the one before
+        for top in range(0, rows, _TILE):
+            row = min(top, rows - _TILE)  # the last tile overlaps the one before
             s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = lanes(0.0)
             for k in range(inner):
                 line, i = load(b, b_start + k * b_stride + column), a_start + row * a_stride + k
@@ -44,14 +46,14 @@ def _multiply(left: tuple, right: tuple, out: tuple, rows: int, inner: int, colu
                 s1 += at(a, i + a_stride) * line
                 s2 += at(a, i + 2 * a_stride) * line
                 s3 += at(a, i + 3 * a_stride) * line
-                s4 += at(a, i + 4 * a_stride) * line
-                s5 += at(a, i + 5 * a_stride) * line
-                s6 += at(a, i + 6 * a_stride) * line
-                s7 += at(a, i + 7 * a_stride) * line
-            i = c_start + row * c_stride + column
-            for line in (s0, s1, s2, s3, s4, s5, s6, s7):
-                store(c, i, line)
-                i += c_stride
+                if _TILE == 8:
+                    s4 += at(a, i + 4 * a_stride) * line
+                    s5 += at(a, i + 5 * a_stride) * line
+                    s6 += at(a, i + 6 * a_stride) * line
+                    s7 += at(a, i + 7 * a_stride) * line
+            for k, line in enumerate((s0, s1, s2, s3, s4, s5, s6, s7)):
+                if k < _TILE:
+                    store(c, c_start + (row + k) * c_stride + column, line)
 
 
 @inline
