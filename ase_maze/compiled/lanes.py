@@ -142,6 +142,13 @@ def any_less(typing: Any, left: Any, right: Any) -> Any:
     return types.boolean(left, right), _emit(build)
 
 
+@intrinsic
+def swap_pairs(typing: Any, value: Any) -> Any:
+    """Lanes 1, 0, 3, 2, and so on."""
+    picks = [i ^ 1 for i in range(WIDTH)]
+    return _lanes(value), _emit(lambda builder, value: _shuffle(builder, value, value, picks))
+
+
 def _fold(builder: Any, value: Any, combine: Callable) -> Any:
     for distance in (4, 2, 1):
         value = combine(value, _shuffle(builder, value, value, [i ^ distance for i in range(8)]))
@@ -248,6 +255,19 @@ def load(typing: Any, array: Any, offset: Any) -> Any:
         address = _address(context, builder, array, *values)
         value = builder.load(_vector_at(builder, address), align=4)
         return value if array.dtype == types.float64 else builder.fpext(value, _DOUBLES)
+
+    return _lanes(array, types.intp), generate
+
+
+@intrinsic
+def load_doubled(typing: Any, array: Any, offset: Any) -> Any:
+    """Four consecutive doubles, each in two lanes."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        half = ir.VectorType(ir.DoubleType(), WIDTH // 2).as_pointer()
+        address = builder.bitcast(_address(context, builder, array, *values), half)
+        value = builder.load(address, align=8)
+        return _shuffle(builder, value, value, [i // 2 for i in range(WIDTH)])
 
     return _lanes(array, types.intp), generate
 

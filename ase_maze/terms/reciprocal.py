@@ -95,7 +95,7 @@ class ModeSum:
         scale = self._mesh if self._mesh[0] else 2 * np.pi
         self._grid = Grid(self._values, self._mesh, np.array(inverse * scale), self._windows)
         reciprocal = np.ascontiguousarray(2 * np.pi * inverse.T)
-        weights = np.zeros((self._highest[1] + 1, self._highest[0] + 1, self._z_modes(), 4))
+        weights = np.zeros((self._highest[1] + 1, self._highest[0] + 1, 4, self._z_modes()))
         self._influence = Influence(weights, reciprocal, 1 / (4 * self._alpha**2))
         strength = 4 * np.pi * self._constant / abs(np.linalg.det(cell))
         _fill_weights(self._influence, self._highest[2], strength)
@@ -126,7 +126,7 @@ def _fill_weights(influence: Influence, highest_z: int, strength: float) -> None
                         square += component * component
                     # What is left at k = 0 is the energy of a neutralizing background.
                     green = np.exp(-min(width * square, 200.0)) / square if square else -width
-                    weights[b, a, c, signs] = count * strength * green
+                    weights[b, a, signs, c] = count * strength * green
 
 
 class ReciprocalSum:

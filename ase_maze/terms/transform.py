@@ -10,11 +10,24 @@ from typing import NamedTuple
 import numpy as np
 
 from ase_maze.compiled.kernels import inline, subroutine
-from ase_maze.compiled.lanes import FITS_A_REGISTER, WIDTH, at, lanes, load, store
+from ase_maze.compiled.lanes import (
+    FITS_A_REGISTER,
+    WIDTH,
+    Lanes,
+    at,
+    lanes,
+    load,
+    load_doubled,
+    store,
+    swap_pairs,
+    total,
+)
 from ase_maze.compiled.threads import share
-from ase_maze.terms.sites import ENERGY, VIRIAL, add_virial
+from ase_maze.terms.sites import ENERGY, VIRIAL, add_totals, plus
 
 _TILE = 8 if FITS_A_REGISTER else 4  # rows whose sums the registers can hold at once
+_TURN = np.tile([-1.0, 1.0], WIDTH // 2)  # after swap_pairs, this multiplies by i
+_COUNT = np.arange(WIDTH / 2)
 
 
 class Transform(NamedTuple):
@@ -25,7 +38,7 @@ class Transform(NamedTuple):
 
 
 class Influence(NamedTuple):
-    weights: np.ndarray  # [y mode, x mode, z mode, the four signs of y and z]
+    weights: np.ndarray  # [y mode, x mode, the four signs of y and z, z mode]
     reciprocal: np.ndarray  # the reciprocal vectors, with their 2π, as rows
     width: float  # 1/(4α²)
 
@@ -85,52 +98,63 @@ def transform_planes(
             _multiply(between, _whole(transform.forward[2]), mesh, rows, z_modes, columns)
 
 
+@inline
+def _add_virial(sums: tuple, influence: Influence, index: tuple, energy: Lanes) -> tuple:
+    """Add the energy of some waves, and their virial but for its isotropic part."""
+    (a, b, c), k = index, influence.reciprocal
+    x = a * k[0, 0] + b * k[1, 0] + c * k[2, 0]
+    y = a * k[0, 1] + b * k[1, 1] + c * k[2, 1]
+    z = a * k[0, 2] + b * k[1, 2] + c * k[2, 2]
+    scale = 2.0 * energy * (influence.width + 1.0 / (x * x + y * y + z * z + 1e-100))
+    stretch = plus(sums[1], scale, (x * x, y * y, z * z))
+    return sums[0] + energy, stretch, plus(sums[2], scale, (y * z, x * z, x * y))
+
+
 @subroutine
 def _weigh(
     modes: tuple, b: int, influence: Influence, totals: np.ndarray, chunk: int, measure: bool
 ) -> None:
-    """Turn the structure factors of one y mode into potentials, in place."""
+    """Turn the structure factors of one y mode into potentials, in place.
+
+    A pair of lanes is a complex number, whose parts are the cosine and the sine along z.
+    """
     array, start, stride = modes
-    _, x_count, z_count, _ = influence.weights.shape
-    half, k = 2 * z_count, influence.reciprocal
+    _, x_count, _, z_count = influence.weights.shape
+    half, zero, turn = 2 * z_count, lanes(0.0), load(_TURN, 0)
+    sums = zero, (zero, zero, zero), (zero, zero, zero)
     for a in range(x_count):
-        for c in range(z_count):
-            i = np.uint64(start + 2 * a * stride + 2 * c)
-            j, m, n = i + np.uint64(half), i + np.uint64(stride), i + np.uint64(stride + half)
-            one = np.uint64(1)
-            ccc, ccs, csc, css = array[i], array[i + one], array[j], array[j + one]
-            scc, scs, ssc, sss = array[m], array[m + one], array[n], array[n + one]
-            re0 = re_y = re_z = re_yz = im0 = im_y = im_z = im_yz = 0.0
-            for signs in range(4):
-                sy, sz = 1.0 - (signs & 2), 1.0 - 2 * (signs & 1)
-                weight = at(influence.weights, ((b * x_count + a) * z_count + c) * 4 + signs)
-                real = ccc - sy * ssc - sz * scs - sy * sz * css
-                imaginary = scc + sy * csc + sz * ccs - sy * sz * sss
-                re, im = weight * real, weight * imaginary
-                re0, re_y, re_z, re_yz = (
-                    re0 + re,
-                    re_y - sy * re,
-                    re_z - sz * re,
-                    re_yz - sy * sz * re,
+        for c in range(0, z_count, WIDTH // 2):
+            i = start + 2 * a * stride + 2 * c
+            cos_cos, cos_sin = load(array, i), load(array, i + half)  # along x, then along y
+            sin_cos, sin_sin = load(array, i + stride), load(array, i + stride + half)
+            potential = zero, zero, zero, zero
+            for sy in (1.0, -1.0):
+                cos, sin = cos_cos - sy * sin_sin, sin_cos + sy * cos_sin
+                turned = turn * swap_pairs(sin)
+                up, down = cos + turned, cos - turned  # the waves with +z and with −z
+                row = (4 * (b * x_count + a) + (2 if sy < 0 else 0)) * z_count + c
+                on_up = load_doubled(influence.weights, row) * up
+                on_down = load_doubled(influence.weights, row + z_count) * down
+                on_cos, on_sin = on_up + on_down, swap_pairs(turn * (on_up - on_down))
+                potential = (
+                    potential[0] + on_cos,
+                    potential[1] + sy * on_sin,
+                    potential[2] + on_sin,
+                    potential[3] - sy * on_cos,
                 )
-                im0, im_y, im_z, im_yz = (
-                    im0 + im,
-                    im_y + sy * im,
-                    im_z + sz * im,
-                    im_yz - sy * sz * im,
-                )
-                if measure and weight:
-                    energy = 0.5 * (re * real + im * imaginary)
-                    x = a * k[0, 0] + sy * b * k[1, 0] + sz * c * k[2, 0]
-                    y = a * k[0, 1] + sy * b * k[1, 1] + sz * c * k[2, 1]
-                    z = a * k[0, 2] + sy * b * k[1, 2] + sz * c * k[2, 2]
-                    scale = 2 * energy * (influence.width + 1 / max(x * x + y * y + z * z, 1e-100))
-                    add_virial(totals, chunk, (x, y, z), (scale * x, scale * y, scale * z))
-                    totals[chunk, ENERGY] += energy
-                    for axis in range(3):
-                        totals[chunk, VIRIAL + axis] -= energy
-            array[i], array[i + one], array[j], array[j + one] = re0, im_z, im_y, re_yz
-            array[m], array[m + one], array[n], array[n + one] = im0, re_z, re_y, im_yz
+                if measure:
+                    z = c + load_doubled(_COUNT, 0)
+                    sums = _add_virial(sums, influence, (a, sy * b, z), 0.5 * on_up * up)
+                    sums = _add_virial(sums, influence, (a, sy * b, 0 - z), 0.5 * on_down * down)
+            store(array, i, potential[0])
+            store(array, i + half, potential[1])
+            store(array, i + stride, potential[2])
+            store(array, i + stride + half, potential[3])
+    if measure:
+        energy, stretch, shear = sums
+        totals[chunk, ENERGY] += total(energy)
+        add_totals(totals, chunk, VIRIAL, plus(stretch, -1.0, (energy, energy, energy)))
+        add_totals(totals, chunk, VIRIAL + 3, shear)
 
 
 @subroutine
