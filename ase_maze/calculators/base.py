@@ -228,7 +228,21 @@ class HiddenStateCalculator(Calculator):
                 results["stress"] = solution.virial / volume
             if not self._warned:
                 self._warn_if_charged(results["charges"].sum(), geometry)
-        self.atoms, self._solution, self.results = atoms.copy(), solution, results
+        self.atoms, self._solution, self.results = self._snapshot(atoms), solution, results
+
+    def _snapshot(self, atoms: Atoms) -> Atoms:
+        """`atoms.copy()`, spared ASE's slow constructor if nothing but the arrays has changed."""
+        last = self.atoms
+        if (
+            type(last) is not type(atoms)
+            or type(atoms) is not Atoms
+            or (atoms.info or last.info or atoms.constraints or last.constraints)
+            or not (identical(last.cell.array, atoms.cell.array) and identical(last.pbc, atoms.pbc))
+        ):
+            return atoms.copy()
+        snapshot = copy.copy(last)
+        snapshot.arrays = {name: array.copy() for name, array in atoms.arrays.items()}
+        return snapshot
 
     def _warn_if_charged(self, charge: float, geometry: Geometry) -> None:
         if abs(charge) > 1e-6 and self.parameters["coulomb"] != "taper":

@@ -9,7 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ase_maze.calculators.collapse import CollapseGuard
-from ase_maze.compiled.kernels import inline, kernel
+from ase_maze.compiled.kernels import inline, kernel, subroutine
+from ase_maze.compiled.lanes import at
+from ase_maze.compiled.threads import Team, fan_out, for_light_work, share
 from ase_maze.frames import field_frame
 from ase_maze.solvers.equations import Equations, Jacobian
 from ase_maze.terms.interactions import Evaluation, Interactions
@@ -95,30 +97,44 @@ def _own_blocks(
                 inverse[i, a, b] = scale * columns[b][a]
 
 
-@kernel
-def _add_block_product(blocks: np.ndarray, vector: np.ndarray, out: np.ndarray) -> None:
-    for i in range(len(blocks)):
-        x, y, z = vector[3 * i], vector[3 * i + 1], vector[3 * i + 2]
+@subroutine
+def _block_product_chunk(
+    chunk: int, chunks: int, blocks: np.ndarray, vector: np.ndarray, out: np.ndarray, add: bool
+) -> None:
+    start, stop = share(len(blocks), chunk, chunks)
+    for i in range(start, stop):
+        x, y, z = at(vector, 3 * i), at(vector, 3 * i + 1), at(vector, 3 * i + 2)
         for a in range(3):
-            out[3 * i + a] += blocks[i, a, 0] * x + blocks[i, a, 1] * y + blocks[i, a, 2] * z
+            row = 9 * i + 3 * a
+            value = at(blocks, row) * x + at(blocks, row + 1) * y + at(blocks, row + 2) * z
+            out[np.uint64(3 * i + a)] = value + at(out, 3 * i + a) if add else value
+
+
+@kernel
+def _block_product(
+    team: Team, blocks: np.ndarray, vector: np.ndarray, out: np.ndarray, add: bool
+) -> None:
+    fan_out(_block_product_chunk, for_light_work(team, len(blocks)), (blocks, vector, out, add))
 
 
 class _ShellJacobian(Jacobian):
     def __init__(self, ions: Interactions, drive: Drive):
         self._ions, self.size = ions, 3 * len(ions.springs)
-        self.symmetric = not drive.gyration.any()
-        self._own, self._inverse = np.empty((2, len(ions.springs), 3, 3))
+        self.symmetric = not any(drive.gyration.tolist())
+        self._own = np.empty((len(ions.springs), 3, 3))
+        self._inverse = np.empty_like(self._own)
         model = ions.springs, ions.charges, drive, ions.self_coupling()
         _own_blocks(ions.blocks, *model, self._own, self._inverse)
 
     def apply(self, vector: np.ndarray) -> np.ndarray:
+        vector = np.ascontiguousarray(vector)
         product = self._ions.couple(vector)
-        _add_block_product(self._own, vector, product)
+        _block_product(self._ions.team, self._own, vector, product, True)
         return product
 
     def precondition(self, residual: np.ndarray) -> np.ndarray:
-        step = np.zeros(self.size)
-        _add_block_product(self._inverse, residual, step)
+        step = np.empty(self.size)
+        _block_product(self._ions.team, self._inverse, np.ascontiguousarray(residual), step, False)
         return step
 
     def matrix(self) -> np.ndarray:

@@ -10,6 +10,7 @@ from functools import cache
 from typing import Any, NamedTuple
 
 import numba
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
@@ -20,6 +21,7 @@ from ase_maze.compiled.kernels import inline
 _WORD = ir.IntType(64)
 _THREE_WORDS = ir.FunctionType(ir.VoidType(), [_WORD] * 3)
 _IONS_PER_THREAD = 100  # with fewer, waking a thread costs more than it saves
+_IONS_FOR_LIGHT_WORK = 1000
 _IMPORTING_PROCESS = os.getpid()
 
 
@@ -30,6 +32,9 @@ class Team(NamedTuple):
     launcher: int
 
 
+ALONE = Team(1, 0)
+
+
 def team_for(ion_count: int) -> Team:
     chunks = ion_count // _IONS_PER_THREAD
     # GNU OpenMP aborts when a forked child uses the threads of its parent.
@@ -37,7 +42,13 @@ def team_for(ion_count: int) -> Team:
         chunks = min(chunks, numba.get_num_threads())
         if chunks > 1:
             return Team(chunks, _launcher().address)
-    return Team(1, 0)
+    return ALONE
+
+
+@inline
+def for_light_work(team: Team, ion_count: int) -> Team:
+    """The team for a loop that spends only a few nanoseconds on each ion."""
+    return team if ion_count >= _IONS_FOR_LIGHT_WORK else Team(np.int64(1), np.int64(0))
 
 
 @inline

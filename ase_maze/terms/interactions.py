@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ase_maze.compiled.threads import Team, team_for
+from ase_maze.compiled.threads import ALONE, Team, team_for
 from ase_maze.errors import InputError
 from ase_maze.forcefield.model import ForceField
 from ase_maze.forcefield.schema import split_site
@@ -98,7 +98,7 @@ class Interactions:
         self.long_range: list[ReciprocalSum | SlabCorrection] = []
         self.linearized = False  # whether products are available
         self._cell: tuple[bytes, bytes] | None = None
-        self._team, self._unfinished = team_for(0), False
+        self.team, self._unfinished = ALONE, False
         self._angles: Angles | None = None
 
     def place(self, positions: np.ndarray, cell: np.ndarray, pbc: np.ndarray) -> None:
@@ -114,7 +114,7 @@ class Interactions:
         plan = self.plan
         if strained or plan.slab_height:
             plan = plan_coulomb(self._settings, self._demand, lattice, positions)
-        if plan != self.plan or team != self._team:
+        if plan != self.plan or team != self.team:
             self._adopt(plan, team)
             strained = True
         self.positions, self._cell = positions, key
@@ -132,7 +132,7 @@ class Interactions:
             self.long_range = [ReciprocalSum(plan.fine, plan.coarse, plan.alpha, constant, team)]
         elif plan.method == "taper":
             self.pairs.law = tapered_law(constant, plan.cutoff)
-        self.plan, self._team, self.neighbours = plan, team, None
+        self.plan, self.team, self.neighbours = plan, team, None
         self.sums = new_sums(len(self.species), team.chunks)
 
     def strain(self, lattice: Lattice) -> None:
@@ -155,9 +155,7 @@ class Interactions:
 
     def _list(self, positions: np.ndarray, lattice: Lattice, cutoff: float, margin: float) -> None:
         old, self.neighbours, self.linearized = self.neighbours, None, False
-        neighbours = NeighbourList(
-            positions, self.species, lattice, cutoff, margin, self._team, old
-        )
+        neighbours = NeighbourList(positions, self.species, lattice, cutoff, margin, self.team, old)
         self._springs = Springs(self._stiffness, neighbours, self.own_law)
         if self._angle_terms:
             self._angles = Angles(self._angle_terms, self.labels, neighbours)
@@ -199,9 +197,9 @@ class Interactions:
         for part in terms:
             part.add(self.sites, self.sums, linearize)
         if linearize:
-            collect(self._team, self.sums.blocks, self.pairs.neighbours.order, 0, self.blocks)
+            collect(self.team, self.sums.blocks, self.pairs.neighbours.order, 0, self.blocks)
             self.linearized = True
-        gradients, totals = self.finish(0, 6), self.sums.totals.sum(axis=0)
+        gradients, totals = self.finish(0, 6), np.add.reduce(self.sums.totals)
         return Evaluation(
             float(totals[ENERGY]),
             totals[VIRIAL : VIRIAL + 6],
@@ -214,7 +212,7 @@ class Interactions:
     def begin(self) -> Sums:
         """Empty sums. `finish` clears them, so they need renewing only after an interrupt."""
         if self._unfinished:
-            self.sums = new_sums(len(self.species), self._team.chunks)
+            self.sums = new_sums(len(self.species), self.team.chunks)
         self.sums.totals.fill(0.0)
         self._unfinished = True
         return self.sums
@@ -223,13 +221,13 @@ class Interactions:
         """Some columns of the gradients that were added since `begin`."""
         gradients = np.empty((len(self.species), columns))
         order = self.pairs.neighbours.order
-        collect(self._team, self.sums.gradients, order, first_column, gradients)
+        collect(self.team, self.sums.gradients, order, first_column, gradients)
         self._unfinished = False
         return gradients
 
     def couple(self, trial: np.ndarray, with_pairs: bool = True) -> np.ndarray:
         """The shells' Hessian, without `blocks`, times a flat vector of displacements."""
-        fill_probe(self.sites, self.pairs.neighbours.order, trial, self._probe)
+        fill_probe(self.team, self.sites, self.pairs.neighbours.order, trial, self._probe)
         self.begin()
         if with_pairs:
             self.pairs.add_product(self._probe, self.sums)

@@ -10,7 +10,7 @@ import numpy as np
 
 from ase_maze.compiled.kernels import inline, kernel, subroutine
 from ase_maze.compiled.lanes import WIDTH, Lanes, aligned_zeros, load_bits
-from ase_maze.compiled.threads import Team, fan_out, share
+from ase_maze.compiled.threads import ALONE, Team, fan_out, for_light_work, share
 from ase_maze.errors import InputError
 from ase_maze.terms.lattice import UNITS_HINT, Lattice, transform_rows
 from ase_maze.terms.limits import MAX_NEIGHBOURS_PER_ION, require_memory
@@ -185,8 +185,14 @@ def _fill_chunk(
 
 
 @kernel
-def _fill(team: Team, arguments: tuple) -> None:
+def _fill(team: Team, arguments: tuple) -> tuple[float, float]:
+    """Return how far a site has strayed, and the longest spring."""
+    team, extremes = for_light_work(team, len(arguments[0])), arguments[-1]
     fan_out(_fill_chunk, team, arguments)
+    strayed = stretched = 0.0
+    for chunk in range(team.chunks):
+        strayed, stretched = max(strayed, extremes[chunk, 0]), max(stretched, extremes[chunk, 1])
+    return np.sqrt(strayed), np.sqrt(stretched)
 
 
 @kernel
@@ -231,6 +237,7 @@ class NeighbourList:
     ):
         self.cutoff, self.margin, self.team = cutoff, margin, team
         self._origin = positions.copy(), lattice
+        self._extremes = np.empty((team.chunks, WIDTH))
         radius, periodic = cutoff + 2 * margin, lattice.periodic
         fractional = lattice.fractional(positions)
         wraps = np.floor(fractional) * periodic
@@ -297,10 +304,8 @@ class NeighbourList:
         """Write the sites. Return whether the list holds for them, and the longest spring."""
         if lattice is not self._lattice:
             self._follow(lattice)
-        extremes = np.empty((self.team.chunks, WIDTH))
-        ions = positions, displacements, charges
-        _fill(self.team, (*ions, self.order, self._offsets, self._anchors, sites, extremes))
-        strayed, stretched = np.sqrt(extremes[:, :2].max(axis=0)).tolist()
+        ions = positions, displacements, charges, self.order, self._offsets, self._anchors
+        strayed, stretched = _fill(self.team, (*ions, sites, self._extremes))
         return strayed <= min(self._slack, 2 * self.margin), stretched
 
     def separations(self, limit: float) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
@@ -329,7 +334,7 @@ def pairs_within(
     """The two ions and the distance of each pair closer than `cutoff`, once."""
     cutoff = float(cutoff)
     alike = np.zeros(len(positions), dtype=np.int64)
-    neighbours = NeighbourList(positions, alike, lattice, cutoff, 0.0, Team(1, 0))
+    neighbours = NeighbourList(positions, alike, lattice, cutoff, 0.0, ALONE)
     first, second, _, distances = neighbours.separations(cutoff)
     return neighbours.order[first], neighbours.order[second], distances
 

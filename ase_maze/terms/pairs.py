@@ -303,8 +303,15 @@ def _add_chunk(chunk: int, chunks: int, work: _Work, linearize: bool) -> None:
 
 
 @kernel
-def _add(team: Team, work: _Work, linearize: bool) -> None:
+def _add(team: Team, work: _Work, linearize: bool, nearest: np.ndarray) -> None:
+    work.nearest.fill(FAR)
     fan_out(_add_chunk, team, (work, linearize))
+    for own in range(len(nearest)):
+        for other in range(len(nearest)):
+            square = FAR
+            for chunk in range(team.chunks):
+                square = min(square, work.nearest[chunk, own * len(nearest) + other])
+            nearest[own, other] = np.sqrt(square)
 
 
 class PairSum:
@@ -328,10 +335,10 @@ class PairSum:
         if len(self._scratch) != team.chunks:
             self._scratch = aligned_zeros((team.chunks, _slot(_BATCH, 0, 4)))
             self._nearest = np.empty((team.chunks, kinds**2 + WIDTH))  # a cache line apart
-        self._nearest.fill(FAR)
         model, buffers = (self.law, self._table, self.gauge), (self._couplings, self._nearest)
-        _add(team, _Work(sites, self.cell, pairs, *model, sums, *buffers, self._scratch), linearize)
-        self.nearest = np.sqrt(np.minimum.reduce(self._nearest)[: kinds**2]).reshape(kinds, kinds)
+        work = _Work(sites, self.cell, pairs, *model, sums, *buffers, self._scratch)
+        self.nearest = np.empty((kinds, kinds))
+        _add(team, work, linearize, self.nearest)
 
     def add_product(self, probe: np.ndarray, sums: Sums) -> None:
         arguments = probe, self.neighbours.pairs, self._polarizable, self._couplings, sums.gradients

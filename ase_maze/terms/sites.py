@@ -22,7 +22,7 @@ import numpy as np
 
 from ase_maze.compiled.kernels import inline, kernel, subroutine
 from ase_maze.compiled.lanes import WIDTH, aligned_zeros, lanes, load, store, total
-from ase_maze.compiled.threads import Team, fan_out, share
+from ase_maze.compiled.threads import Team, fan_out, for_light_work, share
 
 SHELL, CORE_CHARGE, SHELL_CHARGE = 3, 6, 7  # columns of the sites
 POTENTIAL = 6  # column of the gradients
@@ -100,13 +100,28 @@ def _collect_chunk(
 @kernel
 def collect(team: Team, copies: np.ndarray, order: np.ndarray, first: int, out: np.ndarray) -> None:
     """Sum the chunks' records into `out`, from column `first`, in the user's order; clear them."""
-    fan_out(_collect_chunk, team, (copies, order, first, out))
+    fan_out(_collect_chunk, for_light_work(team, len(order)), (copies, order, first, out))
 
 
-@kernel
-def fill_probe(sites: np.ndarray, order: np.ndarray, trial: np.ndarray, probe: np.ndarray) -> None:
-    for i in range(len(order)):
+@subroutine
+def _probe_chunk(
+    chunk: int,
+    chunks: int,
+    sites: np.ndarray,
+    order: np.ndarray,
+    trial: np.ndarray,
+    probe: np.ndarray,
+) -> None:
+    start, stop = share(len(order), chunk, chunks)
+    for i in range(start, stop):
         for axis in range(3):
             probe[i, axis] = sites[i, axis] + sites[i, SHELL + axis]
             probe[i, SHELL + axis] = trial[3 * order[i] + axis]
         probe[i, SHELL_CHARGE] = sites[i, SHELL_CHARGE]
+
+
+@kernel
+def fill_probe(
+    team: Team, sites: np.ndarray, order: np.ndarray, trial: np.ndarray, probe: np.ndarray
+) -> None:
+    fan_out(_probe_chunk, for_light_work(team, len(order)), (sites, order, trial, probe))

@@ -8,7 +8,7 @@ import numpy as np
 
 from ase_maze.compiled.kernels import kernel, subroutine
 from ase_maze.compiled.lanes import WIDTH, add_records, lanes, load, load_records, total
-from ase_maze.compiled.threads import Team, fan_out, share
+from ase_maze.compiled.threads import Team, fan_out, for_light_work, share
 from ase_maze.terms.coulomb_law import CoulombLaw, smooth_part
 from ase_maze.terms.neighbours import NeighbourList
 from ase_maze.terms.sites import ENERGY, Sums
@@ -46,7 +46,7 @@ def _add_chunk(
 
 @kernel
 def _add(team: Team, arguments: tuple) -> None:
-    fan_out(_add_chunk, team, arguments)
+    fan_out(_add_chunk, for_light_work(team, len(arguments[0])), arguments)
 
 
 class Springs:

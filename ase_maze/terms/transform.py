@@ -74,11 +74,6 @@ def _whole(matrix: np.ndarray) -> tuple:
     return matrix.reshape(matrix.size), np.int64(0), matrix.shape[1]
 
 
-@inline
-def _plane(array: np.ndarray, index: int) -> tuple:
-    return array.reshape(array.size), index * array.shape[1] * array.shape[2], array.shape[2]
-
-
 @subroutine
 def transform_planes(
     chunk: int, chunks: int, values: np.ndarray, transform: Transform, forward: bool
@@ -87,15 +82,19 @@ def transform_planes(
     _, rows, columns = values.shape
     _, y_modes, z_modes = transform.planes.shape
     between = transform.scratch[chunk], np.int64(0), z_modes
+    points, planes = values.reshape(values.size), transform.planes.reshape(transform.planes.size)
+    along_y = _whole(transform.forward[1] if forward else transform.backward[1])
+    along_z = _whole(transform.backward[2] if forward else transform.forward[2])
     start, stop = share(len(values), chunk, chunks)
     for x in range(start, stop):
-        mesh, modes = _plane(values, x), _plane(transform.planes, x)
+        mesh = points, x * rows * columns, columns
+        modes = planes, x * y_modes * z_modes, z_modes
         if forward:
-            _multiply(mesh, _whole(transform.backward[2]), between, rows, columns, z_modes)
-            _multiply(_whole(transform.forward[1]), between, modes, y_modes, rows, z_modes)
+            _multiply(mesh, along_z, between, rows, columns, z_modes)
+            _multiply(along_y, between, modes, y_modes, rows, z_modes)
         else:
-            _multiply(_whole(transform.backward[1]), modes, between, rows, y_modes, z_modes)
-            _multiply(between, _whole(transform.forward[2]), mesh, rows, z_modes, columns)
+            _multiply(along_y, modes, between, rows, y_modes, z_modes)
+            _multiply(between, along_z, mesh, rows, z_modes, columns)
 
 
 @inline
@@ -168,16 +167,17 @@ def convolve(
     measure: bool,
 ) -> None:
     """For this chunk's y modes: transform along x, weigh, and transform back."""
-    planes = transform.planes
-    size, y_modes, z_modes = planes.shape
+    size, y_modes, z_modes = transform.planes.shape
+    planes = transform.planes.reshape(transform.planes.size)
+    forward, backward = _whole(transform.forward[0]), _whole(transform.backward[0])
     x_modes = len(transform.forward[0])
     start, stop = share(y_modes // 2, chunk, chunks)
     for b in range(start, stop):
-        strip = planes.reshape(planes.size), 2 * b * z_modes, y_modes * z_modes
+        strip = planes, 2 * b * z_modes, y_modes * z_modes
         if on_mesh:
             modes = transform.scratch[chunk], np.int64(0), 2 * z_modes
-            _multiply(_whole(transform.forward[0]), strip, modes, x_modes, size, 2 * z_modes)
+            _multiply(forward, strip, modes, x_modes, size, 2 * z_modes)
             _weigh(modes, b, influence, totals, chunk, measure)
-            _multiply(_whole(transform.backward[0]), modes, strip, size, x_modes, 2 * z_modes)
+            _multiply(backward, modes, strip, size, x_modes, 2 * z_modes)
         else:
             _weigh(strip, b, influence, totals, chunk, measure)
