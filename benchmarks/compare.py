@@ -1,7 +1,8 @@
 """ase_maze beside LAMMPS's adiabatic shells and OpenMM's DrudeSCFIntegrator, in one run.
 
 Each peer is first tuned for each size and core count. Then all programs take turns for several
-rounds, each in a new process, and the median counts. Keep the machine otherwise idle.
+rounds, each in a new process. The table gives the median round and the best one, which is less
+disturbed by a shared host. Keep the machine otherwise idle.
 """
 
 import argparse
@@ -44,8 +45,8 @@ def run(program, cores, **job):
     return json.loads(done.stdout.rpartition("RESULT")[2])
 
 
-def fastest(program, cores, jobs):
-    results = [(run(program, cores, **job), job) for job in jobs]
+def fastest(program, cores, jobs, tries=1):
+    results = [(run(program, cores, **job), job) for job in jobs * tries]
     fair = [pair for pair in results if pair[0]["error"] < ACCURACY]
     return min(fair, key=lambda pair: pair[0]["ms"])
 
@@ -57,7 +58,7 @@ def tune_lammps(repeat, cores):
     jobs = [{**base, "kspace": k, "cutoff": c} for k in methods for c in (10, 12, 14)]
     best = fastest("lammps", cores, jobs)[1]
     changes = [{}, {"skin": 2.0}] + [{"order": 5}] * (best["kspace"] == "pppm")
-    best = fastest("lammps", cores, [{**best, **change} for change in changes])[1]
+    best = fastest("lammps", cores, [{**best, **change} for change in changes], tries=2)[1]
     return {**best, "steps": STEPS[repeat]}
 
 
@@ -75,10 +76,10 @@ def measure_size(repeat, rounds):
     for _ in range(rounds):
         for key, (program, job) in jobs.items():
             trials[key].append(run(program, key[1], **job))
-    rows = {
-        key: {**results[0], "ms": statistics.median(result["ms"] for result in results)}
-        for key, results in trials.items()
-    }
+    rows = {}
+    for key, results in trials.items():
+        times = [result["ms"] for result in results]
+        rows[key] = {**results[0], "ms": statistics.median(times), "best": min(times)}
     if repeat in OPENMM_STEPS:
         base = {"repeat": repeat, "steps": OPENMM_STEPS[repeat], "threads": 2}
         options = [{**base, "ewald_tolerance": tolerance} for tolerance in (3e-5, 2e-5)]
@@ -89,10 +90,12 @@ def measure_size(repeat, rounds):
 def print_rows(ions, rows):
     for (name, cores), row in sorted(rows.items(), key=lambda item: item[0][1]):
         peer = rows.get(("LAMMPS, adiabatic", cores))
-        ratio = f"{row['ms'] / peer['ms']:.2f}" if peer else ""
+        kinds = [kind for kind in ("ms", "best") if kind in row]
+        times = " / ".join(f"{row[kind]:.{3 if row[kind] < 1e3 else 5}g}" for kind in kinds)
+        ratio = " / ".join(f"{row[kind] / peer[kind]:.2f}" for kind in kinds) if peer else ""
         error = f"{row['error']:.0e}" if row["error"] else ""
         memory = f"{row['GB']:.2f}" if "GB" in row else ""
-        cells = f"{ions:,}", cores, name, f"{row['ms']:.4g}", ratio, error, f"{row['residual']:.0e}"
+        cells = f"{ions:,}", cores, name, times, ratio, error, f"{row['residual']:.0e}"
         print("|", " | ".join(map(str, (*cells, memory, row["settings"]))), "|", flush=True)
 
 
@@ -114,12 +117,12 @@ def plot(table, path):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--repeats", type=int, nargs="+", default=list(STEPS), choices=list(STEPS))
-    parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument("--plot", type=Path, default=Path("output/performance.png"))
     options = parser.parse_args()
     print(
-        "| ions | cores | program | ms per step | over LAMMPS | force error | shell residual "
-        "| peak GB | settings |\n" + "| --- " * 9 + "|"
+        "| ions | cores | program | ms per step, median / best | over LAMMPS | force error "
+        "| shell residual | peak GB | settings |\n" + "| --- " * 9 + "|"
     )
     table = {}
     for repeat in options.repeats:

@@ -10,7 +10,7 @@ from checks import assert_derivatives
 from pytest import approx
 from references import BUILT_IN, PAPER, TIGHT, reference, structure, with_model
 
-from ase_maze import ForceField, InputError, ShellModel
+from ase_maze import FluctuatingCharges, ForceField, InputError, ShellModel
 
 COULOMB = units.Hartree * units.Bohr
 
@@ -237,13 +237,27 @@ def test_the_list_follows_a_cell_that_shrinks_and_shears():
         assert abs(atoms.get_forces() - fresh).max() < 1e-8
 
 
-@pytest.mark.parametrize("coulomb", ["pme", "ewald"])
-def test_threads_agree_and_repeat(coulomb):
-    atoms = structure("quartz") * (4, 3, 3)
+CLOUDS = {"Si": {"chi": 2.0, "J": 13.0, "sigma": 0.7}, "O": {"chi": 8.0, "J": 15.0, "sigma": 0.6}}
+
+
+@pytest.mark.parametrize(
+    "calculator, periodic",
+    [
+        (lambda: ShellModel(BUILT_IN["quartz"], coulomb="pme"), True),
+        (lambda: ShellModel(BUILT_IN["quartz"], coulomb="ewald"), True),
+        (lambda: FluctuatingCharges(CLOUDS, tolerance=1e-10), True),
+        (lambda: FluctuatingCharges(CLOUDS, tolerance=1e-10), (True, True, False)),
+    ],
+)
+@pytest.mark.parametrize("layers", [2, 7], ids=["a term for each thread", "terms split"])
+def test_threads_agree_and_repeat(calculator, periodic, layers):
+    atoms = structure("quartz") * (4, 3, layers)
+    atoms.pbc = periodic
     atoms.rattle(0.03, seed=0)
-    forces = []
+    results = []
     for threads in (1, 2, 2):
         numba.set_num_threads(threads)
-        forces.append(ShellModel(BUILT_IN["quartz"], coulomb=coulomb).get_forces(atoms))
-    assert 0 < abs(forces[0] - forces[1]).max() < 1e-9
-    assert (forces[1] == forces[2]).all()
+        atoms.calc = calculator()
+        results.append(np.append(atoms.get_forces(), atoms.get_stress()))
+    assert 0 < abs(results[0] - results[1]).max() < 1e-9
+    assert (results[1] == results[2]).all()

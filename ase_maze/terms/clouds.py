@@ -118,8 +118,9 @@ class CloudPotential:
         """The potential at each ion from all others, and from its own periodic images, in V."""
         ions, neighbours = self._ions, self._ions.pairs.neighbours
         ions.sites[:-1, CORE_CHARGE] = charges.take(neighbours.order)
-        sums = ions.begin()
-        _potential(neighbours.team, (ions.sites, neighbours.pairs, self._elements, sums.gradients))
+        ions.begin()
+        gradients = ions.pair_sums.gradients
+        _potential(ions.pairs.team, (ions.sites, neighbours.pairs, self._elements, gradients))
         for term in ions.long_range:
-            term.add_potential(ions.sites, sums, exact)
+            term.add_potential(ions.sites, ions.sums, exact)
         return ions.finish(POTENTIAL, 1).reshape(-1) + self._own * charges

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ase_maze.compiled.threads import ALONE, Team, team_for
+from ase_maze.compiled.threads import ALONE, Queues, Team, team_for
 from ase_maze.errors import InputError
 from ase_maze.forcefield.model import ForceField
 from ase_maze.forcefield.schema import split_site
@@ -40,6 +40,7 @@ from ase_maze.terms.springs import Springs
 from ase_maze.terms.tuning import CoulombPlan, CoulombSettings, Demand, plan_coulomb
 
 _FREE_TRAVEL = 0.3  # Å that a core may move before the neighbour list is rebuilt
+_SIDE_BY_SIDE = 700  # ions; below this, two threads take the pairs and the modes, one each
 _MIN_RANGE = 3.0  # Å; the list must show collapsing cores, however short the cut-offs
 _SHELL_WEIGHT = 0.25  # how much a shell's squared charge adds to its ion's in error estimates
 
@@ -99,6 +100,7 @@ class Interactions:
         self.linearized = False  # whether products are available
         self._cell: tuple[bytes, bytes] | None = None
         self.team, self._unfinished = ALONE, False
+        self._queues: Queues | None = None
         self._angles: Angles | None = None
 
     def place(self, positions: np.ndarray, cell: np.ndarray, pbc: np.ndarray) -> None:
@@ -126,14 +128,25 @@ class Interactions:
     def _adopt(self, plan: CoulombPlan, team: Team) -> None:
         constant = self.force_field.coulomb_constant
         self.own_law = self.pairs.law = plain_law(constant)
-        self.long_range = []
+        self.long_range, self._queues, self.pairs.team = [], None, team
         if plan.fine and plan.coarse:
+            for_modes = team
+            if team.chunks == 2 and len(self.species) < _SIDE_BY_SIDE:
+                self._queues = Queues(team)
+                for_modes, self.pairs.team = self._queues.members
             self.own_law = self.pairs.law = screened_law(constant, plan.cutoff, plan.alpha)
-            self.long_range = [ReciprocalSum(plan.fine, plan.coarse, plan.alpha, constant, team)]
+            self.long_range = [
+                ReciprocalSum(plan.fine, plan.coarse, plan.alpha, constant, for_modes)
+            ]
         elif plan.method == "taper":
             self.pairs.law = tapered_law(constant, plan.cutoff)
         self.plan, self.team, self.neighbours = plan, team, None
-        self.sums = new_sums(len(self.species), team.chunks)
+        self._renew_sums()
+
+    def _renew_sums(self) -> None:
+        self.sums = self.pair_sums = new_sums(len(self.species), self.team.chunks)
+        if self._queues:  # the modes add to the first copy meanwhile
+            self.pair_sums = Sums(*(copies[1:] for copies in self.sums))
 
     def strain(self, lattice: Lattice) -> None:
         """Change the cell, and keep the plan and any held cut-offs."""
@@ -193,35 +206,39 @@ class Interactions:
             if term is not None:
                 term.cell, term.gauge = self.lattice.vectors, self._gauge
         self.begin()
-        terms: list[Term] = [self.pairs, self._springs, *self._coupling_terms()]
+        self.pairs.add(self.sites, self.pair_sums, linearize)
+        terms: list[Term] = [self._springs, *self._coupling_terms()]
         for part in terms:
             part.add(self.sites, self.sums, linearize)
-        if linearize:
-            collect(self.team, self.sums.blocks, self.pairs.neighbours.order, 0, self.blocks)
-            self.linearized = True
-        gradients, totals = self.finish(0, 6), np.add.reduce(self.sums.totals)
+        gradients, totals = self.finish(0, 6, linearize), np.add.reduce(self.sums.totals)
         return Evaluation(
             float(totals[ENERGY]),
             totals[VIRIAL : VIRIAL + 6],
             gradients[:, :SHELL],
             gradients[:, SHELL:],
-            self.pairs.nearest,
+            self.pairs.nearest(),
             longest,
         )
 
-    def begin(self) -> Sums:
+    def begin(self) -> None:
         """Empty sums. `finish` clears them, so they need renewing only after an interrupt."""
         if self._unfinished:
-            self.sums = new_sums(len(self.species), self.team.chunks)
+            self._renew_sums()
+        if self._queues:
+            self._queues.clear()
         self.sums.totals.fill(0.0)
         self._unfinished = True
-        return self.sums
 
-    def finish(self, first_column: int, columns: int) -> np.ndarray:
+    def finish(self, first_column: int, columns: int, with_blocks: bool = False) -> np.ndarray:
         """Some columns of the gradients that were added since `begin`."""
+        if self._queues:
+            self._queues.run()
         gradients = np.empty((len(self.species), columns))
         order = self.pairs.neighbours.order
         collect(self.team, self.sums.gradients, order, first_column, gradients)
+        if with_blocks:
+            collect(self.team, self.sums.blocks, order, 0, self.blocks)
+            self.linearized = True
         self._unfinished = False
         return gradients
 
@@ -230,7 +247,7 @@ class Interactions:
         fill_probe(self.team, self.sites, self.pairs.neighbours.order, trial, self._probe)
         self.begin()
         if with_pairs:
-            self.pairs.add_product(self._probe, self.sums)
+            self.pairs.add_product(self._probe, self.pair_sums)
         for term in self._coupling_terms():
             term.add_product(self._probe, self.sums)
         return self.finish(SHELL, 3).reshape(-1)

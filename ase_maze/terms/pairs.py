@@ -303,20 +303,24 @@ def _add_chunk(chunk: int, chunks: int, work: _Work, linearize: bool) -> None:
 
 
 @kernel
-def _add(team: Team, work: _Work, linearize: bool, nearest: np.ndarray) -> None:
+def _add(team: Team, work: _Work, linearize: bool) -> None:
     work.nearest.fill(FAR)
     fan_out(_add_chunk, team, (work, linearize))
-    for own in range(len(nearest)):
-        for other in range(len(nearest)):
-            square = FAR
-            for chunk in range(team.chunks):
-                square = min(square, work.nearest[chunk, own * len(nearest) + other])
-            nearest[own, other] = np.sqrt(square)
+
+
+@kernel
+def _least_distances(squares: np.ndarray, out: np.ndarray) -> None:
+    for kind in range(len(out)):
+        square = FAR
+        for chunk in range(len(squares)):
+            square = min(square, squares[chunk, kind])
+        out[kind] = np.sqrt(square)
 
 
 class PairSum:
-    """The term over a neighbour list. `nearest` is the least core distance by species pair."""
+    """The term over a neighbour list."""
 
+    team: Team
     neighbours: NeighbourList
     law: CoulombLaw
     cell: np.ndarray
@@ -325,24 +329,28 @@ class PairSum:
     def __init__(self, table: PairTable, polarizable: np.ndarray):
         self._table, self._polarizable = table, polarizable
         self._couplings = aligned_zeros(0, np.float32)
-        self.nearest = self._scratch = np.empty((0, 0))
+        self._nearest = self._scratch = np.empty((0, 0))
 
     def add(self, sites: np.ndarray, sums: Sums, linearize: bool) -> None:
-        pairs, team = self.neighbours.pairs, self.neighbours.team
+        pairs, team = self.neighbours.pairs, self.team
         if linearize and len(self._couplings) != NUMBERS_PER_PAIR * len(pairs.partners):
             self._couplings = aligned_zeros(NUMBERS_PER_PAIR * len(pairs.partners), np.float32)
-        kinds = len(self._polarizable)
         if len(self._scratch) != team.chunks:
+            kinds = len(self._polarizable)
             self._scratch = aligned_zeros((team.chunks, _slot(_BATCH, 0, 4)))
             self._nearest = np.empty((team.chunks, kinds**2 + WIDTH))  # a cache line apart
         model, buffers = (self.law, self._table, self.gauge), (self._couplings, self._nearest)
-        work = _Work(sites, self.cell, pairs, *model, sums, *buffers, self._scratch)
-        self.nearest = np.empty((kinds, kinds))
-        _add(team, work, linearize, self.nearest)
+        _add(team, _Work(sites, self.cell, pairs, *model, sums, *buffers, self._scratch), linearize)
+
+    def nearest(self) -> np.ndarray:
+        """The least core distance that the last `add` met, by pair of species."""
+        distances = np.empty((len(self._polarizable),) * 2)
+        _least_distances(self._nearest, distances.reshape(-1))
+        return distances
 
     def add_product(self, probe: np.ndarray, sums: Sums) -> None:
         arguments = probe, self.neighbours.pairs, self._polarizable, self._couplings, sums.gradients
-        apply_couplings(self.neighbours.team, arguments)
+        apply_couplings(self.team, arguments)
 
     def matrix(self) -> np.ndarray:
         """The matrix that `add_product` applies, dense and in the user's order of ions."""

@@ -14,6 +14,9 @@ owes only ∂E/∂d and the blocks, and keeps what its `add_product(probe, sums)
 rest of the shells' Hessian. A probe is a table of sites with the shells' positions in the first
 three columns and a trial displacement in the next three. Products need only be good to about
 1e-4, since every solve ends with a true evaluation.
+
+A term whose team is a queue's does its work later, so it must not read the sums, nor pass a
+temporary array to a kernel.
 """
 
 from typing import NamedTuple, Protocol
