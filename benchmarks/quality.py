@@ -50,6 +50,19 @@ def conservation():
         print(f"std(E)/std(V) over 1 ps, field {field}, {step_fs} fs: {total / potential:.1e}")
 
 
+def wander():
+    """One picosecond is a small sample: in a field, the energy error is a random walk."""
+    atoms = systems.melt(1, "paper_melt")
+    atoms.calc = ShellModel("NaCl-Girardier2021-wall", **systems.TAPER)
+    run = MaZeDynamics(atoms, units.fs, magnetic_field_T=systems.FIELD_T).irun(99_999)
+    energies = [(atoms.get_total_energy(), atoms.get_potential_energy()) for _ in run]
+    total, potential = np.transpose(energies).reshape(2, 100, -1)
+    low, middle, high = np.percentile(total.std(axis=1) / potential.std(axis=1), [10, 50, 90])
+    print(f"std(E)/std(V) of 100 single ps in the field: {middle:.1e} ({low:.1e} to {high:.1e})")
+    slopes = 1e3 * np.diff(total.mean(axis=1)) / len(atoms)
+    print(f"Drift: {slopes.mean():.4f} ± {slopes.std() / np.sqrt(len(slopes)):.4f} meV/ion/ps")
+
+
 def _drift(name, calculator, picoseconds):
     atoms = systems.melt(1)
     atoms.calc = calculator
@@ -92,6 +105,7 @@ def wall():
 
 
 if __name__ == "__main__":
-    figures = {f.__name__: f for f in (startup, response, conservation, drift, charge_drift, wall)}
+    measures = startup, response, conservation, wander, drift, charge_drift, wall
+    figures = {measure.__name__: measure for measure in measures}
     for choice in sys.argv[1:] or figures:
         figures[choice]()

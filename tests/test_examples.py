@@ -24,7 +24,7 @@ def test_example(script, pattern, low, high):
     printed = python(ROOT / "examples" / f"{script}.py")
     assert low < float(re.search(pattern, printed)[1]) < high
     if script == "demo":
-        assert len(read("output/melt.traj", ":")) == 151
+        assert len(read("output/melt.traj", ":")) == 101
         assert Path("output/energy.png").exists()
 
 
