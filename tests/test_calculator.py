@@ -131,6 +131,27 @@ def test_copies_are_independent(clone):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs fork")
 @pytest.mark.filterwarnings("ignore:This process.*fork:DeprecationWarning")
+def test_the_calculators_atoms_are_a_copy_of_the_last_structure():
+    atoms, pairs = warm_salt(), []
+    for change in (
+        lambda: None,
+        lambda: atoms.set_tags(3),
+        lambda: atoms.set_cell(atoms.cell * 1.01),
+        lambda: atoms.set_celldisp([1.0, 0, 0]),
+        lambda: atoms.info.update(note="a"),
+        atoms.info.clear,
+        lambda: None,
+    ):
+        change()
+        atoms.positions[0] += 0.01
+        atoms.get_forces()
+        pairs.append((atoms.calc.atoms, atoms.copy()))
+    for kept, expected in pairs:
+        assert kept == expected and kept.info == expected.info
+        assert (kept.get_tags() == expected.get_tags()).all()
+        assert (kept.get_celldisp() == expected.get_celldisp()).all()
+
+
 def test_a_forked_worker_survives_its_parents_threads():
     numba.set_num_threads(2)
     atoms = with_model("paper_melt")

@@ -234,15 +234,16 @@ class HiddenStateCalculator(Calculator):
         """`atoms.copy()`, spared ASE's slow constructor if nothing but the arrays has changed."""
         last = self.atoms
         if (
-            type(last) is not type(atoms)
-            or type(atoms) is not Atoms
-            or (atoms.info or last.info or atoms.constraints or last.constraints)
-            or not (identical(last.cell.array, atoms.cell.array) and identical(last.pbc, atoms.pbc))
+            type(last) is type(atoms) is Atoms
+            and not (atoms.info or last.info or atoms.constraints or last.constraints)
+            and identical(last.cell.array, atoms.cell.array)
+            and identical(last.pbc, atoms.pbc)
+            and identical(last.get_celldisp(), atoms.get_celldisp())
         ):
-            return atoms.copy()
-        snapshot = copy.copy(last)
-        snapshot.arrays = {name: array.copy() for name, array in atoms.arrays.items()}
-        return snapshot
+            snapshot = copy.copy(last)
+            snapshot.arrays = {name: array.copy() for name, array in atoms.arrays.items()}
+            return snapshot
+        return atoms.copy()
 
     def _warn_if_charged(self, charge: float, geometry: Geometry) -> None:
         if abs(charge) > 1e-6 and self.parameters["coulomb"] != "taper":
