@@ -16,6 +16,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 from ase import units
 from ase.build import bulk
+from ase.data import atomic_masses, atomic_numbers
 from ase.md.velocitydistribution import thermalize_momenta
 
 from ase_maze import ForceField, MaZeDynamics, ShellModel
@@ -23,6 +24,9 @@ from ase_maze.analysis import RDFObserver, TransportObserver, merge, run_replica
 
 BOX, FIELD_T, TEMPERATURE_K = 19.87, (0, 0, 8.11e6), 1350
 TAPER = {"coulomb": "taper", "cutoff": BOX / 2}
+# In this field the cores' kinetic temperature reads 7.4% low (see docs/method.md). A thermostat set
+# to COOLED_K brings the motion along the field, and with it the structure, to TEMPERATURE_K.
+COOLED_K = 1250
 SHAKE = {"solver": "shake", "tolerance": 1e-10}
 # In 1e-4 cm²/s, as (value, error): across the field, along it, and the Hall part.
 PUBLISHED = {
@@ -44,6 +48,7 @@ class Case:
     settle_ps: float = 3.0
     run_ps: float = 26.0
     to_the_letter: bool = False
+    temperature_K: float = TEMPERATURE_K
 
 
 def cases(mode, run_ps):
@@ -63,6 +68,8 @@ def cases(mode, run_ps):
         for name in ("shells", "rigid"):
             plan[f"{name}, 0.5 fs"] = replace(plan[name][0], step_fs=0.5), replicas
             plan[f"{name}, full Coulomb sum"] = replace(plan[name][0], full_sum=True), replicas
+    if mode != "letter":
+        plan["shells, cooled"] = replace(base, temperature_K=COOLED_K), replicas
     return plan
 
 
@@ -95,7 +102,7 @@ def replica(case, rng):
         atoms,
         case.step_fs * units.fs,
         magnetic_field_T=FIELD_T if case.field else None,
-        temperature_K=TEMPERATURE_K,
+        temperature_K=case.temperature_K,
         thermostat="rescale" if case.to_the_letter else "bussi",
         rng=rng,
         progress=False,
@@ -149,20 +156,27 @@ def plot_temperature(temperatures, path):
     figure.savefig(path, dpi=110)
 
 
-def plot_structure(without, within, path):
-    figure, axes = plt.subplots(figsize=(7, 4), layout="constrained")
-    for pair in without.pairs:
-        a, b = without[pair], within[pair]
-        (line,) = axes.plot(without.distances, a.value, label="–".join(pair))
-        axes.plot(within.distances, b.value, "o", mfc="none", ms=4, color=line.get_color())
-        filled = a.value > 0.05
-        deviations = (a.value - b.value)[filled] / np.hypot(a.error, b.error)[filled]
-        print(
-            f"g(r) {'-'.join(pair)}, field against none: up to {abs(a.value - b.value).max():.3f} "
-            f"apart, {np.sqrt(np.mean(deviations**2)):.2f} standard errors RMS"
-        )
-    axes.set(xlabel="r (Å)", ylabel="g(r)", title="Lines: no field. Circles: 8.11e6 T")
-    axes.legend()
+def plot_structure(results, path):
+    figure, (top, bottom) = plt.subplots(2, figsize=(7, 6), sharex=True, layout="constrained")
+    without = results["shells, no field"]["rdf"]
+    r, names = without.distances, [name for name in ("shells", "shells, cooled") if name in results]
+    for index, pair in enumerate(without.pairs):
+        a, colour, label = without[pair], f"C{index}", "–".join(pair)
+        top.plot(r, a.value, c=colour, label=label)
+        top.plot(r, results["shells"]["rdf"][pair].value, "o", mfc="none", ms=4, c=colour)
+        for name, style in zip(names, (":", "-"), strict=False):
+            b, filled = results[name]["rdf"][pair], a.value > 0.05
+            change = b.value - a.value
+            bottom.plot(r, change, style, c=colour, lw=1, label=None if index else name)
+            spread = np.sqrt(np.mean((change[filled] / np.hypot(a.error, b.error)[filled]) ** 2))
+            print(
+                f"g(r) {label}, {name}, against no field: up to {abs(change).max():.3f} apart, "
+                f"{spread:.1f} standard errors RMS"
+            )
+    top.set(ylabel="g(r)", title="Lines: no field. Circles: 8.11e6 T")
+    bottom.set(xlabel="r (Å)", ylabel="g(r) in the field, less g(r) without")
+    top.legend()
+    bottom.legend()
     figure.savefig(path, dpi=110)
 
 
@@ -189,6 +203,11 @@ def plot_polarization(results, path):
 
 
 def compare(name, transport):
+    along = [
+        atomic_masses[atomic_numbers[symbol]] * correlation.value[0, 2, 2]
+        for symbol, correlation in transport.velocity_correlation.items()
+    ]
+    print(f"  temperature along z: {np.mean(along) / (1000 * units.fs) ** 2 / units.kB:.0f} K")
     for symbol, published in PUBLISHED.get(name, {}).items():
         ours = transport.diffusion_components[symbol]
         for part, estimate, theirs in zip(ours._fields, ours, published, strict=False):
@@ -216,7 +235,7 @@ def main():
     print()
     plot_convergence(folder / "convergence.png")
     plot_temperature(results["shells"]["T"][0], folder / "temperature.png")
-    plot_structure(results["shells, no field"]["rdf"], results["shells"]["rdf"], folder / "rdf.png")
+    plot_structure(results, folder / "rdf.png")
     results["shells"]["transport"].plot(folder / "correlations.png")
     results["shells, no field"]["transport"].plot(folder / "correlations-no-field.png")
     plot_polarization(results, folder / "hall.png")

@@ -30,7 +30,7 @@ def test_example(script, pattern, low, high):
 
 def test_the_paper_example_makes_all_of_its_figures():
     printed = python(ROOT / "examples" / "paper.py", "quick", "--ps", 2, "--output", "paper")
-    assert printed.count("Hall mobility, Nernst-Einstein") == 2
+    assert printed.count("Hall mobility, Nernst-Einstein") == 3
     assert len(list(Path("paper").glob("*.png"))) == 6
 
 
