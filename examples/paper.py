@@ -1,8 +1,8 @@
 """Redo the paper: Girardier, Coretti, Ciccotti and Bonella (2021), molten NaCl in a magnetic field.
 
     python examples/paper.py quick     a few minutes: every figure, with wide error bars
-    python examples/paper.py full      about an hour on two cores: 0.5 ns for each Hall mobility
-    python examples/paper.py letter    hours: the paper's own start, rescaling, 0.25 fs and SHAKE
+    python examples/paper.py full      under an hour on two cores: 0.5 ns for each Hall mobility
+    python examples/paper.py letter    half an hour: the paper's start, rescaling, 0.25 fs and SHAKE
 
 Finished replicas are kept, so an interrupted run goes on where it stopped.
 """
