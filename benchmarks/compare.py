@@ -52,13 +52,16 @@ def fastest(program, cores, jobs, tries=1):
 
 
 def tune_lammps(repeat, cores):
-    """The method and the cut-off first, then the order and the skin."""
+    """The method and the cut-off first, then the order and the skin.
+
+    A single try would let noise pick slow settings, which flatters ase_maze.
+    """
     base = {"repeat": repeat, "steps": STEPS[repeat] // 2}
     methods = ["pppm"] + ["ewald"] * (repeat == 1)
     jobs = [{**base, "kspace": k, "cutoff": c} for k in methods for c in (10, 12, 14)]
-    best = fastest("lammps", cores, jobs)[1]
+    best = fastest("lammps", cores, jobs, tries=3)[1]
     changes = [{}, {"skin": 2.0}] + [{"order": 5}] * (best["kspace"] == "pppm")
-    best = fastest("lammps", cores, [{**best, **change} for change in changes], tries=2)[1]
+    best = fastest("lammps", cores, [{**best, **change} for change in changes], tries=3)[1]
     return {**best, "steps": STEPS[repeat]}
 
 
