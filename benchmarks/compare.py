@@ -16,7 +16,7 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 
 HERE = Path(__file__).parent
-STEPS = {1: 600, 2: 100, 4: 20, 8: 10}
+STEPS = {1: 600, 2: 100, 4: 20, 8: 20}
 OPENMM_STEPS = {1: 10, 2: 3, 4: 1}
 ACCURACY = 1e-4  # eV/Å; a peer's settings count only if they meet it too
 LABELS = {

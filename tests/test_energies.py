@@ -209,6 +209,22 @@ def test_a_charged_cell_warns_and_matches_the_twin(pbc):
     assert_derivatives(atoms)
 
 
+def test_the_jumps_at_plain_cutoffs_are_foreseen():
+    atoms = structure("lammps_melt") * 3
+    atoms.rattle(0.05, seed=0)
+    calculator = ShellModel("NaCl-MitchellFincham1993", accuracy=1e-3)
+    solution = calculator.solution(atoms)
+    ions, shells = calculator.place(solution.geometry), solution.variables
+    step = np.random.default_rng(0).uniform(-9e-5, 9e-5, shells.shape)
+    ions.evaluate(shells, linearize=True)
+    foreseen = ions.jumps(step.ravel())
+    ions.hold_cutoffs()
+    held = ions.evaluate(shells + step).shell_gradients
+    true = calculator.place(solution.geometry).evaluate(shells + step).shell_gradients
+    assert abs(foreseen).max() > 1e-6
+    assert abs((true - held).ravel() - foreseen).max() < 1e-11
+
+
 def test_a_wire_is_refused():
     with pytest.raises(InputError, match="wire"):
         ShellModel(mixed_model("none")).get_forces(mixed_crystal((False, False, True)))

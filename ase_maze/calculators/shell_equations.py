@@ -12,8 +12,10 @@ from ase_maze.calculators.collapse import CollapseGuard
 from ase_maze.compiled.kernels import inline, kernel, subroutine
 from ase_maze.compiled.lanes import at
 from ase_maze.compiled.threads import Team, fan_out, for_light_work, share
+from ase_maze.compiled.vectors import largest
 from ase_maze.frames import field_frame
 from ase_maze.solvers.equations import Equations, Jacobian
+from ase_maze.solvers.krylov import LinearStep
 from ase_maze.terms.interactions import Evaluation, Interactions
 
 _PAPER_ETA = 0.33  # across the field
@@ -136,6 +138,14 @@ class _ShellJacobian(Jacobian):
         step = np.empty(self.size)
         _block_product(self._ions.team, self._inverse, np.ascontiguousarray(residual), step, False)
         return step
+
+    def solve(self, right_side: np.ndarray, target: float) -> LinearStep:
+        smooth = super().solve(right_side, target)
+        jumps = self._ions.jumps(smooth.step) if smooth.downhill is None else None
+        if jumps is None or largest(jumps) < target / 2:
+            return smooth
+        step, products, downhill = super().solve(-jumps, target / 2)
+        return LinearStep(smooth.step + step, smooth.products + products, downhill)
 
     def matrix(self) -> np.ndarray:
         matrix, index = self._ions.coupling_matrix(), np.arange(len(self._own))

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ase_maze.compiled.threads import ALONE, Queues, Team, team_for
+from ase_maze.compiled.vectors import largest
 from ase_maze.errors import InputError
 from ase_maze.forcefield.model import ForceField
 from ase_maze.forcefield.schema import split_site
@@ -18,11 +19,12 @@ from ase_maze.terms.coulomb_law import (
     smooth_at_zero,
     tapered_law,
 )
+from ase_maze.terms.crossings import add_jumps
 from ase_maze.terms.lattice import UNITS_HINT, Lattice
 from ase_maze.terms.limits import MIN_VOLUME_PER_ION
 from ase_maze.terms.neighbours import NeighbourList
 from ase_maze.terms.pair_table import CUTOFF, Clouds, build_pair_table
-from ase_maze.terms.pairs import Gauge, PairSum
+from ase_maze.terms.pairs import EDGE, Gauge, PairSum
 from ase_maze.terms.reciprocal import ReciprocalSum
 from ase_maze.terms.sites import (
     ENERGY,
@@ -41,6 +43,7 @@ from ase_maze.terms.tuning import CoulombPlan, CoulombSettings, Demand, plan_cou
 
 _FREE_TRAVEL = 0.3  # Å that a core may move before the neighbour list is rebuilt
 _SIDE_BY_SIDE = 700  # ions; below this, two threads take the pairs and the modes, one each
+_OFTEN_CROSSING = 5000  # ions; with fewer, a solve seldom takes a pair across its cut-off
 _MIN_RANGE = 3.0  # Å; the list must show collapsing cores, however short the cut-offs
 _SHELL_WEIGHT = 0.25  # how much a shell's squared charge adds to its ion's in error estimates
 
@@ -250,6 +253,19 @@ class Interactions:
             self.pairs.add_product(self._probe, self.pair_sums)
         for term in self._coupling_terms():
             term.add_product(self._probe, self.sums)
+        return self.finish(SHELL, 3).reshape(-1)
+
+    def jumps(self, step: np.ndarray) -> np.ndarray | None:
+        """What plain cut-offs add to the shells' gradient over a short step, if worth knowing."""
+        if len(self.species) < _OFTEN_CROSSING or self._gauge.held:
+            return None
+        if not largest(step) < EDGE / 4:  # both ends of a pair move, along three axes
+            return None
+        pairs, neighbours = self.pairs, self.pairs.neighbours
+        fill_probe(self.team, self.sites, neighbours.order, step, self._probe)
+        self.begin()
+        model = pairs.cell, neighbours.pairs, pairs.table, pairs.edges
+        add_jumps(self.sites, self._probe, *model, self.sums.gradients[0])
         return self.finish(SHELL, 3).reshape(-1)
 
     def coupling_matrix(self) -> np.ndarray:

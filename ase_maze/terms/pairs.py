@@ -45,6 +45,7 @@ from ase_maze.terms.sites import (
 _BATCH = 8
 _LINK_SLOTS = 3 * _BATCH * WIDTH
 _SQUARE, _INVERSE, _CHARGES, _F, _H, _FIELDS = range(3 * WIDTH, 9 * WIDTH, WIDTH)
+EDGE = 4e-4  # Å; a linearization notes the pairs that are this near to a cut-off
 
 
 class Gauge(NamedTuple):
@@ -64,6 +65,7 @@ class _Work(NamedTuple):
     gauge: Gauge
     sums: Sums
     couplings: np.ndarray
+    edges: np.ndarray  # [chunk]: a count, then rows of (ion, entry, link, term); see crossings.py
     nearest: np.ndarray
     scratch: np.ndarray
 
@@ -80,7 +82,7 @@ def separation(sites: np.ndarray, cell: np.ndarray, pairs: Pairs, i: int, entry:
 
 
 @inline
-def _between(sites: np.ndarray, i: int, partner: tuple, a: float, b: float) -> tuple:
+def between(sites: np.ndarray, i: int, partner: tuple, a: float, b: float) -> tuple:
     """From a site of ion i to a site of each partner; a and b are 1 for a shell, 0 for a core."""
     x = partner[0] + b * partner[3] - a * at(sites, WIDTH * i + SHELL)
     y = partner[1] + b * partner[4] - a * at(sites, WIDTH * i + SHELL + 1)
@@ -89,7 +91,7 @@ def _between(sites: np.ndarray, i: int, partner: tuple, a: float, b: float) -> t
 
 
 @inline
-def _pair_term(
+def pair_term(
     table: PairTable, term: int, charges: Lanes, square: Lanes, inverse: Lanes, gauged: Lanes
 ) -> tuple[Lanes, Lanes, Lanes]:
     """The energy, f and h, as `coulomb` gives them."""
@@ -128,7 +130,7 @@ def _measure(
             store(scratch, (3 * block + axis) * WIDTH, partner[axis])
         for k in range(links):
             a, b = at(on_shell, 2 * (link + k)), at(on_shell, 2 * (link + k) + 1)
-            x, y, z, square = _between(sites, i, partner, a, b)
+            x, y, z, square = between(sites, i, partner, a, b)
             charge = partner[SHELL_CHARGE] if b else partner[CORE_CHARGE]
             charge *= at(sites, WIDTH * i + (SHELL_CHARGE if a else CORE_CHARGE))
             slot = _slot(block, k, links)
@@ -153,9 +155,18 @@ def _coulomb_pass(law: CoulombLaw, scratch: np.ndarray, count: int, linearize: b
 
 
 @inline
+def _note(edges: np.ndarray, row: tuple) -> None:
+    """A row that does not fit is dropped, which costs at most another iteration."""
+    if edges[0, 0] + 1 < len(edges):
+        edges[0, 0] += 1
+        for column in range(4):
+            edges[edges[0, 0], column] = row[column]
+
+
+@inline
 def _terms_pass(
     work: _Work,
-    scratch: np.ndarray,
+    chunk: int,
     i: int,
     entry: int,
     blocks: int,
@@ -163,23 +174,26 @@ def _terms_pass(
     links: int,
     linearize: bool,
 ) -> Lanes:
-    table, gauge, energy = work.table, work.gauge, lanes(0.0)
+    table, gauge, scratch, energy = work.table, work.gauge, work.scratch[chunk], lanes(0.0)
     for k in range(links):
         for term in range(at(table.first_term, link + k), at(table.first_term, link + k + 1)):
             cutoff = at(table.terms, term * TERM_COLUMNS + CUTOFF)
             for block in range(blocks):
                 slot = _slot(block, k, links)
                 gauged = square = load(scratch, slot + _SQUARE)
+                beyond = square * (0.5 / cutoff) - 0.5 * cutoff
+                if linearize and any_less(beyond * beyond, EDGE * EDGE):
+                    _note(work.edges[chunk], (i, entry + block * WIDTH, link + k, term))
                 if gauge.held:
                     held = separation(gauge.sites, gauge.cell, work.pairs, i, entry + block * WIDTH)
                     a, b = table.on_shell[link + k, 0], table.on_shell[link + k, 1]
-                    gauged = _between(gauge.sites, i, held, a, b)[3]
+                    gauged = between(gauge.sites, i, held, a, b)[3]
                 if any_less(gauged, cutoff * cutoff):
                     charges, inverse = (
                         load(scratch, slot + _CHARGES),
                         load(scratch, slot + _INVERSE),
                     )
-                    e, f, h = _pair_term(table, term, charges, square, inverse, gauged)
+                    e, f, h = pair_term(table, term, charges, square, inverse, gauged)
                     store(scratch, slot + _F, load(scratch, slot + _F) + f)
                     if linearize:
                         store(scratch, slot + _H, load(scratch, slot + _H) + h)
@@ -276,7 +290,7 @@ def _add_rows(chunk: int, chunks: int, work: _Work, linearize: bool) -> None:
                 kind = own * pairs.spans.shape[1] + other
                 work.nearest[chunk, kind] = min(work.nearest[chunk, kind], least(closest))
                 energy += _coulomb_pass(work.law, scratch, batch[1] * links, linearize)
-                energy += _terms_pass(work, scratch, i, *batch, linearize)
+                energy += _terms_pass(work, chunk, i, *batch, linearize)
                 if linearize:
                     row = _sum_curvatures(work, chunk, *batch, (on_shell, diagonal, off_diagonal))
                     on_shell, diagonal, off_diagonal = row
@@ -297,6 +311,7 @@ def _add_rows(chunk: int, chunks: int, work: _Work, linearize: bool) -> None:
 @subroutine
 def _add_chunk(chunk: int, chunks: int, work: _Work, linearize: bool) -> None:
     if linearize:  # two copies of the loop, each with the switch folded away
+        work.edges[chunk, 0, 0] = 0
         _add_rows(chunk, chunks, work, np.bool_(True))
     else:
         _add_rows(chunk, chunks, work, np.bool_(False))
@@ -327,7 +342,7 @@ class PairSum:
     gauge: Gauge
 
     def __init__(self, table: PairTable, polarizable: np.ndarray):
-        self._table, self._polarizable = table, polarizable
+        self.table, self._polarizable = table, polarizable
         self._couplings = aligned_zeros(0, np.float32)
         self._nearest = self._scratch = np.empty((0, 0))
 
@@ -339,8 +354,10 @@ class PairSum:
             kinds = len(self._polarizable)
             self._scratch = aligned_zeros((team.chunks, _slot(_BATCH, 0, 4)))
             self._nearest = np.empty((team.chunks, kinds**2 + WIDTH))  # a cache line apart
-        model, buffers = (self.law, self._table, self.gauge), (self._couplings, self._nearest)
-        _add(team, _Work(sites, self.cell, pairs, *model, sums, *buffers, self._scratch), linearize)
+            self.edges = np.zeros((team.chunks, len(sites) // 8 + 2, 4), dtype=np.int64)
+        model, buffers = (self.law, self.table, self.gauge), (self._couplings, self.edges)
+        scratch = self._nearest, self._scratch
+        _add(team, _Work(sites, self.cell, pairs, *model, sums, *buffers, *scratch), linearize)
 
     def nearest(self) -> np.ndarray:
         """The least core distance that the last `add` met, by pair of species."""
