@@ -1,6 +1,6 @@
 """Redo the paper: Girardier, Coretti, Ciccotti and Bonella (2021), molten NaCl in a magnetic field.
 
-    python examples/paper.py quick     a few minutes: every figure, with wide error bars
+    python examples/paper.py quick     a minute or two: every figure, with wide error bars
     python examples/paper.py full      under an hour on two cores: 0.5 ns for each Hall mobility
     python examples/paper.py letter    half an hour: the paper's start, rescaling, 0.25 fs and SHAKE
 
