@@ -130,7 +130,6 @@ def test_copies_are_independent(clone):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs fork")
-@pytest.mark.filterwarnings("ignore:This process.*fork:DeprecationWarning")
 def test_the_calculators_atoms_are_a_copy_of_the_last_structure():
     atoms, pairs = warm_salt(), []
     for change in (
@@ -152,6 +151,7 @@ def test_the_calculators_atoms_are_a_copy_of_the_last_structure():
         assert (kept.get_celldisp() == expected.get_celldisp()).all()
 
 
+@pytest.mark.filterwarnings("ignore:This process.*fork:DeprecationWarning")
 def test_a_forked_worker_survives_its_parents_threads():
     numba.set_num_threads(2)
     atoms = with_model("paper_melt")
