@@ -53,13 +53,10 @@ class CollapseGuard:
                 for a in ions.labels
             ]
         ).clip(_COINCIDENT)
-        self._widest_limit = self._limits.max()
 
     def check(self, evaluation: Evaluation, displacements: np.ndarray) -> None:
-        closest = min(evaluation.nearest.flat)
-        if closest < self._widest_limit:
-            self.check_cores(evaluation.nearest)
-        if evaluation.longest_spring > min(self._max_shell, closest / 2):
+        self.check_cores(evaluation.nearest)
+        if evaluation.longest_spring > min(self._max_shell, min(evaluation.nearest.flat) / 2):
             self._check_shells(displacements, evaluation.longest_spring)
 
     def _name(self, ion: int) -> str:
