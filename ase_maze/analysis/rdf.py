@@ -21,8 +21,8 @@ from ase_maze.analysis.statistics import (
 )
 from ase_maze.calculators.geometry import Geometry
 from ase_maze.errors import InputError
-from ase_maze.terms.lattice import Lattice
-from ase_maze.terms.neighbours import pairs_within
+from ase_maze.geometry.lattice import Lattice
+from ase_maze.geometry.neighbours import pairs_within
 
 _MAX_BLOCKS = 32
 

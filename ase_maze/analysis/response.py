@@ -15,10 +15,10 @@ from scipy.linalg import null_space
 
 from ase_maze.calculators.shell_model import ShellModel
 from ase_maze.errors import InputError
+from ase_maze.geometry.lattice import Lattice
+from ase_maze.geometry.sites import VOIGT
+from ase_maze.limits import require_memory
 from ase_maze.terms.interactions import Interactions
-from ase_maze.terms.lattice import Lattice
-from ase_maze.terms.limits import require_memory
-from ase_maze.terms.sites import VOIGT
 
 _MOVE, _STRAIN = 1e-4, 2e-5  # of the central differences; Å and dimensionless
 _ACCURACY, _TOLERANCE = 1e-8, 1e-9

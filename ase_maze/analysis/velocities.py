@@ -13,7 +13,7 @@ from ase_maze import arguments
 from ase_maze.analysis.statistics import Block, BlockCollector, each_frame, rounded
 from ase_maze.analysis.transport import CURRENT, TEMPERATURE, VOLUME, Transport
 from ase_maze.errors import InputError
-from ase_maze.terms.limits import require_memory
+from ase_maze.limits import require_memory
 
 WINDOW = (500 * units.fs, 1000 * units.fs)
 _IONS_AT_ONCE = 256

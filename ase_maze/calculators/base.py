@@ -15,10 +15,10 @@ from ase_maze import arguments
 from ase_maze.calculators.collapse import running_integrator
 from ase_maze.calculators.geometry import Geometry, identical
 from ase_maze.errors import CollapseError, ConvergenceError, InputError
+from ase_maze.longrange.tuning import CoulombPlan
 from ase_maze.solvers.equations import Convergence
 from ase_maze.solvers.predictor import Predictor
 from ase_maze.terms.interactions import Interactions
-from ase_maze.terms.tuning import CoulombPlan
 
 
 @dataclass(frozen=True)

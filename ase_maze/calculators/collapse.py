@@ -10,8 +10,8 @@ from ase.md.md import MolecularDynamics
 
 from ase_maze.errors import CollapseError, InputError
 from ase_maze.forcefield.model import ForceField
+from ase_maze.geometry.neighbours import pairs_within
 from ase_maze.terms.interactions import Evaluation, Interactions
-from ase_maze.terms.neighbours import pairs_within
 from ase_maze.terms.pair_forms import pair_curve
 from ase_maze.terms.pair_table import sites_of, terms_between
 

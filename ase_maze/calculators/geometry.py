@@ -7,7 +7,7 @@ from ase import Atoms
 
 from ase_maze.compiled.vectors import largest
 from ase_maze.errors import InputError
-from ase_maze.terms.lattice import Lattice, transform_rows
+from ase_maze.geometry.lattice import Lattice, transform_rows
 
 _ROUNDING = 1e-10  # Å; what wrapping or shifting may do to a position
 _FARTHEST = 1e8  # Å

@@ -6,7 +6,7 @@ from typing import Any
 from ase_maze import arguments
 from ase_maze.calculators.collapse import MAX_CORE_LIMIT
 from ase_maze.errors import InputError
-from ase_maze.terms.tuning import METHODS, MIN_SPLIT_CUTOFF, CoulombSettings
+from ase_maze.longrange.tuning import METHODS, MIN_SPLIT_CUTOFF, CoulombSettings
 
 
 def coulomb_settings(options: dict[str, Any], methods: Sequence[str] = METHODS) -> CoulombSettings:

@@ -16,11 +16,11 @@ from ase_maze.calculators.shell_equations import Drive, ShellEquations
 from ase_maze.errors import CollapseError, ConvergenceError, InputError
 from ase_maze.forcefield.assignment import assign_species, pick_label
 from ase_maze.forcefield.model import ForceField, ForceFieldLike
+from ase_maze.geometry.lattice import transform_rows
 from ase_maze.solvers.equations import Outcome
 from ase_maze.solvers.predictor import Predictor
 from ase_maze.solvers.solver import Solver
 from ase_maze.terms.interactions import Interactions
-from ase_maze.terms.lattice import transform_rows
 
 _NO_GYRATION = np.zeros(3)
 _LONGEST_FOLLOWED_MOVE = 0.5  # Å; after a longer one, the shells start from their cores

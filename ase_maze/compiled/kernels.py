@@ -18,14 +18,14 @@ _SHARED_SOURCES = (
     "compiled/lanes.py",
     "compiled/threads.py",
     "compiled/vectors.py",
-    "terms/coulomb_law.py",
+    "longrange/coulomb_law.py",
     "terms/couplings.py",
-    "terms/neighbours.py",
+    "geometry/neighbours.py",
     "terms/pair_forms.py",
     "terms/pairs.py",
-    "terms/sites.py",
-    "terms/transform.py",
-    "terms/windows.py",
+    "geometry/sites.py",
+    "longrange/transform.py",
+    "longrange/windows.py",
 )
 _PACKAGE = Path(__file__).parents[1]
 _SHARED_DIGEST = hashlib.sha256(

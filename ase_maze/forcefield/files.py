@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from ase_maze.errors import ForceFieldError
-from ase_maze.forcefield.gulp import parse_gulp
+from ase_maze.formats.gulp import parse_gulp
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

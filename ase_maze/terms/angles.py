@@ -9,9 +9,9 @@ import numpy as np
 from ase_maze.compiled.kernels import inline, kernel, subroutine
 from ase_maze.compiled.threads import Team, fan_out, share
 from ase_maze.forcefield.schema import Angle, split_site
-from ase_maze.terms.neighbours import NeighbourList
+from ase_maze.geometry.neighbours import NeighbourList
+from ase_maze.geometry.sites import ENERGY, SHELL, Sums, add_virial
 from ase_maze.terms.pairs import Gauge
-from ase_maze.terms.sites import ENERGY, SHELL, Sums, add_virial
 
 
 class _Triplets(NamedTuple):

@@ -19,13 +19,13 @@ from ase_maze.compiled.lanes import (
     total,
 )
 from ase_maze.compiled.threads import Team, fan_out, share
-from ase_maze.terms.coulomb_law import CoulombLaw, coulomb, smooth_at_zero
+from ase_maze.geometry.neighbours import Pairs
+from ase_maze.geometry.sites import CORE_CHARGE, FAR, POTENTIAL
+from ase_maze.longrange.coulomb_law import CoulombLaw, coulomb, smooth_at_zero
 from ase_maze.terms.interactions import Interactions
-from ase_maze.terms.neighbours import Pairs
 from ase_maze.terms.pair_forms import gaussian
 from ase_maze.terms.pair_table import Clouds
 from ase_maze.terms.pairs import separation
-from ase_maze.terms.sites import CORE_CHARGE, FAR, POTENTIAL
 
 
 @subroutine

@@ -8,8 +8,8 @@ import numpy as np
 from ase_maze.compiled.kernels import inline, kernel, subroutine
 from ase_maze.compiled.lanes import WIDTH, add_records, lanes, load, load_records, store
 from ase_maze.compiled.threads import Team, fan_out, share
-from ase_maze.terms.neighbours import Pairs
-from ase_maze.terms.sites import SHELL, add_totals, plus
+from ase_maze.geometry.neighbours import Pairs
+from ase_maze.geometry.sites import SHELL, add_totals, plus
 
 NUMBERS_PER_PAIR = 5
 

@@ -7,10 +7,10 @@ import numpy as np
 
 from ase_maze.compiled.kernels import kernel
 from ase_maze.compiled.lanes import add_records, inverse_sqrt, lanes, load_records
-from ase_maze.terms.neighbours import Pairs
+from ase_maze.geometry.neighbours import Pairs
+from ase_maze.geometry.sites import SHELL, add_totals, plus
 from ase_maze.terms.pair_table import PairTable
 from ase_maze.terms.pairs import between, pair_term, separation
-from ase_maze.terms.sites import SHELL, add_totals, plus
 
 
 @kernel

@@ -11,22 +11,9 @@ from ase_maze.compiled.vectors import largest
 from ase_maze.errors import InputError
 from ase_maze.forcefield.model import ForceField
 from ase_maze.forcefield.schema import split_site
-from ase_maze.terms.angles import Angles
-from ase_maze.terms.coulomb_law import (
-    UNLIMITED,
-    plain_law,
-    screened_law,
-    smooth_at_zero,
-    tapered_law,
-)
-from ase_maze.terms.crossings import add_jumps
-from ase_maze.terms.lattice import UNITS_HINT, Lattice
-from ase_maze.terms.limits import MIN_VOLUME_PER_ION
-from ase_maze.terms.neighbours import NeighbourList
-from ase_maze.terms.pair_table import CUTOFF, Clouds, build_pair_table
-from ase_maze.terms.pairs import EDGE, Gauge, PairSum
-from ase_maze.terms.reciprocal import ReciprocalSum
-from ase_maze.terms.sites import (
+from ase_maze.geometry.lattice import UNITS_HINT, Lattice
+from ase_maze.geometry.neighbours import NeighbourList
+from ase_maze.geometry.sites import (
     ENERGY,
     SHELL,
     VIRIAL,
@@ -37,9 +24,22 @@ from ase_maze.terms.sites import (
     new_sites,
     new_sums,
 )
+from ase_maze.limits import MIN_VOLUME_PER_ION
+from ase_maze.longrange.coulomb_law import (
+    UNLIMITED,
+    plain_law,
+    screened_law,
+    smooth_at_zero,
+    tapered_law,
+)
+from ase_maze.longrange.reciprocal import ReciprocalSum
+from ase_maze.longrange.tuning import CoulombPlan, CoulombSettings, Demand, plan_coulomb
+from ase_maze.terms.angles import Angles
+from ase_maze.terms.crossings import add_jumps
+from ase_maze.terms.pair_table import CUTOFF, Clouds, build_pair_table
+from ase_maze.terms.pairs import EDGE, Gauge, PairSum
 from ase_maze.terms.slab import SlabCorrection
 from ase_maze.terms.springs import Springs
-from ase_maze.terms.tuning import CoulombPlan, CoulombSettings, Demand, plan_coulomb
 
 _FREE_TRAVEL = 0.3  # Å that a core may move before the neighbour list is rebuilt
 _SIDE_BY_SIDE = 700  # ions; below this, two threads take the pairs and the modes, one each

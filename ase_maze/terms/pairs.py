@@ -23,12 +23,8 @@ from ase_maze.compiled.lanes import (
     total,
 )
 from ase_maze.compiled.threads import Team, fan_out, share
-from ase_maze.terms.coulomb_law import CoulombLaw, coulomb
-from ase_maze.terms.couplings import NUMBERS_PER_PAIR, apply_couplings, fill_matrix, store_couplings
-from ase_maze.terms.neighbours import NeighbourList, Pairs, image_shift
-from ase_maze.terms.pair_forms import GAUSSIAN, curve
-from ase_maze.terms.pair_table import CUTOFF, RMIN_SQUARED, TAPER, TERM_COLUMNS, PairTable
-from ase_maze.terms.sites import (
+from ase_maze.geometry.neighbours import NeighbourList, Pairs, image_shift
+from ase_maze.geometry.sites import (
     CORE_CHARGE,
     ENERGY,
     FAR,
@@ -39,6 +35,10 @@ from ase_maze.terms.sites import (
     add_totals,
     plus,
 )
+from ase_maze.longrange.coulomb_law import CoulombLaw, coulomb
+from ase_maze.terms.couplings import NUMBERS_PER_PAIR, apply_couplings, fill_matrix, store_couplings
+from ase_maze.terms.pair_forms import GAUSSIAN, curve
+from ase_maze.terms.pair_table import CUTOFF, RMIN_SQUARED, TAPER, TERM_COLUMNS, PairTable
 
 # A row goes through short passes over a scratch, which overlap better than one long loop body.
 # The scratch holds the core vectors of a batch of blocks, then these fields for each of its links.

@@ -6,7 +6,7 @@ dipole correction, with Ballenegger, Arnold and Cerdà's terms for a net charge.
 
 import numpy as np
 
-from ase_maze.terms.sites import CORE_CHARGE, ENERGY, POTENTIAL, SHELL, VIRIAL, VOIGT, Sums
+from ase_maze.geometry.sites import CORE_CHARGE, ENERGY, POTENTIAL, SHELL, VIRIAL, VOIGT, Sums
 
 
 class SlabCorrection:

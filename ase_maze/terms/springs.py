@@ -9,9 +9,9 @@ import numpy as np
 from ase_maze.compiled.kernels import kernel, subroutine
 from ase_maze.compiled.lanes import WIDTH, add_records, lanes, load, load_records, total
 from ase_maze.compiled.threads import Team, fan_out, for_light_work, share
-from ase_maze.terms.coulomb_law import CoulombLaw, smooth_part
-from ase_maze.terms.neighbours import NeighbourList
-from ase_maze.terms.sites import ENERGY, Sums
+from ase_maze.geometry.neighbours import NeighbourList
+from ase_maze.geometry.sites import ENERGY, Sums
+from ase_maze.longrange.coulomb_law import CoulombLaw, smooth_part
 
 
 @subroutine

@@ -19,7 +19,7 @@ from references import DATA, PAPER_FIELD, with_model
 from ase_maze import FileFormatError, InputError, MaZeDynamics
 from ase_maze.storage import write_archive
 
-JOB = Path(__file__).with_name("resumable_run.py")
+JOB = Path(__file__).parents[1] / "resumable_run.py"
 STEPS = 900
 
 

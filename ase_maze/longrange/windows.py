@@ -14,7 +14,7 @@ from numpy.polynomial import Polynomial
 from ase_maze.compiled.kernels import inline, subroutine
 from ase_maze.compiled.lanes import WIDTH, at, lanes, load, store, total
 from ase_maze.compiled.threads import share
-from ase_maze.terms.sites import CORE_CHARGE, POTENTIAL, SHELL, SHELL_CHARGE, Sums, add_virial
+from ase_maze.geometry.sites import CORE_CHARGE, POTENTIAL, SHELL, SHELL_CHARGE, Sums, add_virial
 
 ORDER = WIDTH
 

@@ -12,9 +12,9 @@ from ase_maze.compiled.kernels import inline, kernel, subroutine
 from ase_maze.compiled.lanes import WIDTH, Lanes, aligned_zeros, load_bits
 from ase_maze.compiled.threads import ALONE, Team, fan_out, for_light_work, share
 from ase_maze.errors import InputError
-from ase_maze.terms.lattice import UNITS_HINT, Lattice, transform_rows
-from ase_maze.terms.limits import MAX_NEIGHBOURS_PER_ION, require_memory
-from ase_maze.terms.sites import CORE_CHARGE, SHELL
+from ase_maze.geometry.lattice import UNITS_HINT, Lattice, transform_rows
+from ase_maze.geometry.sites import CORE_CHARGE, SHELL
+from ase_maze.limits import MAX_NEIGHBOURS_PER_ION, require_memory
 
 # The periodic image of a partner is three integers of ten bits, each stored plus 512.
 _BITS, _MASK, _BIAS = 10, 1023, 512

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from ase.data import atomic_numbers, chemical_symbols
 
 from ase_maze.errors import ForceFieldError
-from ase_maze.forcefield.gulp import words
+from ase_maze.formats.gulp import words
 
 _DECIMAL = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[ed][-+]?\d+)?"
 _NUMBER = re.compile(f"({_DECIMAL})(?:/({_DECIMAL}))?", re.IGNORECASE | re.ASCII)

@@ -7,9 +7,9 @@ import numpy as np
 from ase_maze.compiled.kernels import kernel, subroutine
 from ase_maze.compiled.lanes import aligned_zeros, padded
 from ase_maze.compiled.threads import Team, fan_out
-from ase_maze.terms.sites import Sums
-from ase_maze.terms.transform import Influence, Transform, convolve, transform_planes
-from ase_maze.terms.windows import ORDER, Grid, gather, spread
+from ase_maze.geometry.sites import Sums
+from ase_maze.longrange.transform import Influence, Transform, convolve, transform_planes
+from ase_maze.longrange.windows import ORDER, Grid, gather, spread
 
 MIN_MODE = 3  # the matrix products work on at least eight rows
 

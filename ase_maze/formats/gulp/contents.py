@@ -3,9 +3,9 @@
 import warnings
 from dataclasses import dataclass, field
 
-from ase_maze.forcefield.gulp import words
-from ase_maze.forcefield.gulp.terms import Term, read_terms, unsupported_terms
-from ase_maze.forcefield.gulp.text import (
+from ase_maze.formats.gulp import words
+from ase_maze.formats.gulp.terms import Term, read_terms, unsupported_terms
+from ase_maze.formats.gulp.text import (
     WILDCARD,
     Block,
     Label,

@@ -14,10 +14,10 @@ import numpy as np
 
 from ase_maze.compiled.lanes import padded
 from ase_maze.errors import InputError
-from ase_maze.terms.lattice import Lattice
-from ase_maze.terms.limits import require_memory
-from ase_maze.terms.reciprocal import MIN_MODE, Resolution
-from ase_maze.terms.windows import ORDER
+from ase_maze.geometry.lattice import Lattice
+from ase_maze.limits import require_memory
+from ase_maze.longrange.reciprocal import MIN_MODE, Resolution
+from ase_maze.longrange.windows import ORDER
 
 METHODS = ("auto", "ewald", "pme", "taper")
 MIN_SPLIT_CUTOFF = 4.0  # Å

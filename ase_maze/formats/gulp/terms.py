@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-from ase_maze.forcefield.gulp.text import Block, Line, Site, is_number
+from ase_maze.formats.gulp.text import Block, Line, Site, is_number
 
 _KCAL = 4.3364432032e-2  # eV; GULP's value
 _UNITS = {"kc": _KCAL, "kj": _KCAL / 4.184, "ev": 1.0}

@@ -7,10 +7,10 @@ from pathlib import Path
 from typing import Any
 
 from ase_maze.errors import ForceFieldError
-from ase_maze.forcefield.gulp.contents import Contents, read_contents, warn
-from ase_maze.forcefield.gulp.terms import Term
-from ase_maze.forcefield.gulp.text import WILDCARD, Label, Line, Site
 from ase_maze.forcefield.schema import Angle, Buckingham, LennardJones, Morse, Table, validated
+from ase_maze.formats.gulp.contents import Contents, read_contents, warn
+from ase_maze.formats.gulp.terms import Term
+from ase_maze.formats.gulp.text import WILDCARD, Label, Line, Site
 
 COULOMB_CONSTANT = 14.3997584  # eV Å/e², GULP's
 _SCHEMAS: dict[str, type[Table]] = {

@@ -23,7 +23,7 @@ from ase_maze.compiled.lanes import (
     total,
 )
 from ase_maze.compiled.threads import share
-from ase_maze.terms.sites import ENERGY, VIRIAL, add_totals, plus
+from ase_maze.geometry.sites import ENERGY, VIRIAL, add_totals, plus
 
 _TILE = 8 if FITS_A_REGISTER else 4  # rows whose sums the registers can hold at once
 _TURN = np.tile([-1.0, 1.0], WIDTH // 2)  # after swap_pairs, this multiplies by i

@@ -1,0 +1,1 @@
+"""Where the ions are: the lattice, their neighbours, and their bonds."""
