@@ -2,11 +2,12 @@
 
 import json
 import os
+import shutil
 import uuid
 import zipfile
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any
 
@@ -21,12 +22,16 @@ _ARRAY = "__array__"
 def replacing(path: str | os.PathLike) -> Iterator[IO[bytes]]:
     """A file that takes the place of `path` only once it is whole and on the disk."""
     target = Path(os.path.realpath(path))
-    draft = target.with_name(f".{target.name}.{uuid.uuid4().hex[:8]}.tmp")
+    if target.exists() and not (target.is_file() or target.is_dir()):
+        raise InputError(f"{path} is a device or a pipe. Give the name of an ordinary file.")
+    draft = target.with_name(f".{target.name[:50]}.{uuid.uuid4().hex[:8]}.tmp")
     try:
         with open(draft, "wb") as file:
             yield file
             file.flush()
             os.fsync(file.fileno())
+        with suppress(OSError):  # there may be no earlier file, or no modes on this disk
+            shutil.copymode(target, draft)
         os.replace(draft, target)
     except OSError as error:
         raise OSError(
@@ -41,9 +46,12 @@ def write_archive(path: str | os.PathLike, kind: str, version: int, content: Any
     arrays: dict[str, Any] = {}
 
     def set_aside(value: Any) -> Any:
-        if isinstance(value, np.generic):
+        if isinstance(value, np.generic) and not isinstance(value.item(), np.generic):
             return value.item()
-        if not isinstance(value, np.ndarray) or value.dtype.hasobject:
+        plain = isinstance(value, np.ndarray) and not np.ma.is_masked(value)
+        if plain and value.dtype.hasobject and all(isinstance(x, str | bytes) for x in value.flat):
+            value = np.array(value.tolist())
+        if not plain or value.dtype.hasobject:
             raise InputError(
                 f"Cannot store {value!r:.60} in {path}. Use numbers, text, lists, dicts and arrays."
             )
@@ -58,6 +66,7 @@ def write_archive(path: str | os.PathLike, kind: str, version: int, content: Any
 
 
 def read_archive(path: str | os.PathLike, kind: str, version: int) -> Any:
+    """The content of an archive of this kind, in `version` or an earlier one."""
     with open(path, "rb") as file:
         zipped = file.read(2) in (b"PK", b"P", b"")
         file.seek(0)
@@ -81,6 +90,8 @@ def read_archive(path: str | os.PathLike, kind: str, version: int) -> Any:
             ) from None
     if not isinstance(header, dict) or header.get("format") != f"ase_maze {kind}":
         raise foreign
+    if "content" not in header:
+        raise FileFormatError(f"{path} is damaged: it has no content. Use another copy of it.")
     if header.get("version") not in range(1, version + 1):
         raise FileFormatError(
             f"{path} has format version {header.get('version')}, newer than the version {version} "

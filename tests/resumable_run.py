@@ -26,9 +26,8 @@ def run(steps, interval, announce=lambda: None):
             loginterval=2,
         )
     with dynamics:
-        for count, _ in enumerate(dynamics.irun(steps - dynamics.nsteps)):
-            if count == 1:
-                announce()
+        dynamics.attach(announce, -(dynamics.nsteps + 1))
+        dynamics.run(steps - dynamics.nsteps)
 
 
 if __name__ == "__main__":

@@ -1,17 +1,22 @@
 """A calculator's own record of a structure. ASE's cache ignores momenta and custom arrays."""
 
-from typing import NamedTuple
+import copy
+from numbers import Real
+from typing import Any, NamedTuple
 
 import numpy as np
 from ase import Atoms
 
 from ase_maze.compiled.vectors import largest
 from ase_maze.errors import InputError
+from ase_maze.geometry.ion_arrays import ion_array
 from ase_maze.geometry.lattice import Lattice, transform_rows
 
 _ROUNDING = 1e-10  # Å; what wrapping or shifting may do to a position
 _FARTHEST = 1e8  # Å
 _FEW = 20_000  # numbers; below this, bytes compare faster than arrays
+_FULL = 1e-3  # how far the rounded occupancy of a full site may be from one
+_known_full: list[Any] = [None]  # the last table that passed; comparing beats checking again
 
 
 def identical(first: np.ndarray | None, second: np.ndarray | None) -> bool:
@@ -20,6 +25,41 @@ def identical(first: np.ndarray | None, second: np.ndarray | None) -> bool:
     if first.size < _FEW and first.dtype.kind in "fib":
         return first.tobytes() == second.tobytes()
     return first.shape == second.shape and bool((first == second).all())
+
+
+def require_full_sites(atoms: Atoms) -> None:
+    """Refuse partial occupancies, wherever ASE's readers of CIF, PDB and others leave them."""
+    table = atoms.info.get("occupancy")
+    if isinstance(table, dict) and table != _known_full[0]:
+        partial = {str(site): shares for site, shares in table.items() if _is_partial(shares)}
+        if not partial:
+            _known_full[0] = copy.deepcopy(table)
+        kinds = atoms.arrays.get("spacegroup_kinds")
+        for site, shares in partial.items():
+            if kinds is None or site in kinds.astype(str):
+                raise _partial_occupancy(f"Site {site}", shares, "info['occupancy']")
+    for name in ("occupancy", "occupancies"):
+        shares = atoms.arrays.get(name)
+        # Programs that know nothing of occupancies fill a PDB file's column with zeros.
+        if shares is not None and shares.dtype.kind == "f" and shares.any():
+            ion = int(np.argmax(abs(shares - 1)))
+            if abs(shares.flat[ion] - 1) > _FULL:
+                raise _partial_occupancy(f"Ion {ion}", shares.flat[ion], f"arrays[{name!r}]")
+
+
+def _is_partial(shares: Any) -> bool:
+    values = shares.values() if isinstance(shares, dict) else [shares]
+    present = [float(value) for value in values if isinstance(value, Real) and value]
+    if not present:
+        return any(isinstance(value, Real) for value in values)  # a CIF may say "?"
+    return abs(max(present) - 1) > _FULL or abs(sum(present) - 1) > _FULL
+
+
+def _partial_occupancy(who: str, shares: Any, where: str) -> InputError:
+    return InputError(
+        f"{who} has the partial occupancy {shares}, but an ion is either there or not. Build a "
+        f"supercell with whole ions and vacancies in those proportions, then `del atoms.{where}`."
+    )
 
 
 class Geometry(NamedTuple):
@@ -34,7 +74,9 @@ class Geometry(NamedTuple):
     def view(cls, atoms: Atoms) -> "Geometry":
         """The live arrays of `atoms`."""
         arrays = atoms.arrays
-        ions = arrays["numbers"], arrays.get("ion_type"), arrays["positions"]
+        if "occupancy" in atoms.info or "occupancy" in arrays or "occupancies" in arrays:
+            require_full_sites(atoms)
+        ions = arrays["numbers"], ion_array(atoms, "ion_type"), arrays["positions"]
         return cls(*ions, atoms.cell.array, atoms.pbc, arrays.get("momenta"))
 
     def copy(self) -> "Geometry":

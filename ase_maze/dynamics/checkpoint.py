@@ -1,18 +1,21 @@
 """Turns the parts of a run into plain data for a checkpoint, and back."""
 
+import warnings
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 from ase import Atoms
-from ase.constraints import dict2constraint
-from ase.io.jsonio import decode, encode
+from ase.io.jsonio import decode
 
 from ase_maze.calculators.base import HiddenStateCalculator
 from ase_maze.calculators.fluctuating_charges import FluctuatingCharges
 from ase_maze.calculators.shell_model import ShellModel
+from ase_maze.dynamics import values
+from ase_maze.dynamics.constraints import pack_constraint, unpack_constraint
 from ase_maze.errors import InputError
 
-KIND, VERSION = "checkpoint", 1
+KIND, VERSION = "checkpoint", 2
 _CALCULATORS = {"ShellModel": ShellModel, "FluctuatingCharges": FluctuatingCharges}
 _GENERATORS = {
     name: getattr(np.random, name) for name in ("PCG64", "PCG64DXSM", "MT19937", "Philox", "SFC64")
@@ -20,30 +23,58 @@ _GENERATORS = {
 
 
 def pack_atoms(atoms: Atoms) -> dict[str, Any]:
-    info = {}
-    for key, value in atoms.info.items():
-        try:
-            info[key] = encode(value)
-        except TypeError:
-            continue  # ASE's trajectories skip such entries too
     return {
-        "arrays": {
-            name: array.astype(str) if array.dtype.hasobject else array
-            for name, array in atoms.arrays.items()
-        },
+        "arrays": dict(_pack_entries(atoms.arrays, "arrays")),
         "cell": atoms.cell.array,
+        "celldisp": atoms.get_celldisp(),
         "pbc": atoms.pbc,
-        "constraints": [encode(constraint.todict()) for constraint in atoms.constraints],
-        "info": info,
+        "constraints": [pack_constraint(constraint) for constraint in atoms.constraints],
+        "info": _pack_entries(atoms.info, "info"),
     }
 
 
-def unpack_atoms(stored: dict[str, Any]) -> Atoms:
+def _pack_entries(entries: dict[Any, Any], where: str) -> list[Any]:
+    """Pairs of key and value. One that cannot be stored must not cost the run its checkpoint."""
+    packed = []
+    for key, value in entries.items():
+        try:
+            packed.append((values.pack(key), values.pack(value)))
+        except (TypeError, RecursionError) as error:
+            fate = "leaves it out"
+            with suppress(TypeError, RecursionError):
+                if where == "arrays":
+                    packed.append((key, value.astype(str)))
+                    fate = "holds it as text"
+                elif hasattr(value, "todict"):
+                    packed.append((values.pack(key), values.pack(value.todict())))
+                    fate = "holds its todict()"
+            warnings.warn(
+                f"atoms.{where}[{key!r}] cannot be stored as it is: {error}. The checkpoint "
+                f"{fate}, so set it again after resuming.",
+                stacklevel=2,
+            )
+    return packed
+
+
+def unpack_atoms(stored: dict[str, Any], constraints: Any) -> Atoms:
+    """The atoms without their `info`. `constraints`, unless None, replaces the stored ones."""
     atoms = Atoms(numbers=stored["arrays"]["numbers"], cell=stored["cell"], pbc=stored["pbc"])
-    atoms.arrays.update(stored["arrays"])
-    atoms.info.update({key: decode(text) for key, text in stored["info"].items()})
-    atoms.set_constraint([dict2constraint(decode(text)) for text in stored["constraints"]])
+    atoms.arrays.update({name: values.unpack(array) for name, array in stored["arrays"].items()})
+    if "celldisp" in stored:
+        atoms.set_celldisp(stored["celldisp"])
+    if constraints is None:
+        constraints = [unpack_constraint(item) for item in stored["constraints"]]
+    atoms.set_constraint(constraints)
     return atoms
+
+
+def unpack_info(stored: dict[str, str] | list[Any]) -> dict[Any, Any]:
+    if isinstance(stored, list):
+        return values.unpack(["dict", stored])
+    info = {key: decode(text) for key, text in stored.items()}  # version 1
+    if isinstance(info.get("occupancy"), dict):  # ASE's JSON makes numbers of its keys
+        info["occupancy"] = {str(site): shares for site, shares in info["occupancy"].items()}
+    return info
 
 
 def pack_calculator(calculator: Any) -> dict[str, Any]:
@@ -89,11 +120,17 @@ def pack_rng(rng: np.random.Generator | np.random.RandomState) -> dict[str, Any]
     return {"legacy": False, "state": rng.bit_generator.state}
 
 
-def unpack_rng(stored: dict[str, Any]) -> np.random.Generator | np.random.RandomState:
-    bits = _GENERATORS[stored["state"]["bit_generator"]]()
+def rewind_rng(rng: Any, stored: dict[str, Any]) -> None:
     if stored["legacy"]:
-        legacy = np.random.RandomState(bits)
-        legacy.set_state(stored["state"])
-        return legacy
-    bits.state = stored["state"]
-    return np.random.Generator(bits)
+        rng.set_state(stored["state"])
+    else:
+        rng.bit_generator.state = stored["state"]
+
+
+def unpack_rng(stored: dict[str, Any]) -> np.random.Generator | np.random.RandomState:
+    name = stored["state"]["bit_generator"]
+    if name not in _GENERATORS:
+        raise InputError(f"The run's generator, {name}, is not NumPy's. Pass a new one as rng=.")
+    rng = (np.random.RandomState if stored["legacy"] else np.random.Generator)(_GENERATORS[name]())
+    rewind_rng(rng, stored)
+    return rng

@@ -1,6 +1,6 @@
 """One step of the cores and their shells, at constant energy."""
 
-from typing import Any, Protocol, runtime_checkable
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 from ase import Atoms
@@ -11,7 +11,9 @@ from ase_maze.calculators.geometry import Geometry, identical
 from ase_maze.calculators.shell_model import ShellMotion
 from ase_maze.dynamics.splitting import drift, kick
 from ase_maze.errors import CollapseError, InputError
-from ase_maze.frames import field_frame
+from ase_maze.frames import TESLA, field_frame
+
+_NEW_SHELLS = ("force_field", "types")  # with any other option changed, they are the same shells
 
 
 @runtime_checkable
@@ -37,68 +39,133 @@ class HasShells(Protocol):
     def keep_shells(self, atoms: Atoms, field: np.ndarray, shells: ShellMotion) -> None:
         """Tie these shells to the atoms and their momenta, whatever was calculated meanwhile."""
 
+    def get_shell_displacements(self, atoms: Atoms) -> np.ndarray:
+        """Where the last of these calls left the shells."""
+
+
+class _Setting(NamedTuple):
+    """All that a step depends on, apart from the structure and the momenta."""
+
+    calculator: Any
+    options: dict[str, Any]
+    masses: np.ndarray
+    initial_charges: np.ndarray | None
+    constraints: list[tuple[Any, bytes]]
+
+    @classmethod
+    def of(cls, atoms: Atoms) -> "_Setting":
+        charges = atoms.arrays.get("initial_charges")
+        return cls(
+            atoms.calc,
+            dict(getattr(atoms.calc, "parameters", None) or {}),
+            atoms.get_masses(),
+            None if charges is None else charges.copy(),
+            [(item, _held_ions(item)) for item in atoms.constraints],
+        )
+
+    def same_options(self, other: "_Setting") -> bool:
+        try:
+            return self.options == other.options
+        except ValueError:  # a foreign calculator's array was replaced
+            return False
+
+
+def _held_ions(constraint: Any) -> bytes:
+    index = getattr(constraint, "index", None)
+    return index.tobytes() if isinstance(index, np.ndarray) else b""
+
 
 class Integrator:
-    """Starts the shells again whenever it finds that someone else changed the atoms."""
+    """`prepare` alone decides what is still valid after someone else has had the atoms.
 
-    def __init__(self, atoms: Atoms, field: np.ndarray):
-        self.atoms, self.field = atoms, field
-        self._frame = field_frame(field)
+    Attributes are replaced, never changed in place, so `snapshot` need not copy them.
+    """
+
+    def __init__(self, atoms: Atoms, field_T: np.ndarray):
+        self.atoms, self.field_T, self.field = atoms, field_T, field_T * TESLA
+        self.reversals = 0
+        self._in_field, self._frame = bool(field_T.any()), field_frame(self.field)
         self._shells: ShellMotion | None = None
         self._left: Geometry | None = None  # the atoms as the last step left them
-        self._model: tuple[Any, Any] = None, None
+        self._setting = _Setting(None, {}, np.empty(0), None, [])
         self._rates = np.empty(0)  # Q B / 2
+
+    def snapshot(self) -> tuple[Any, ...]:
+        return vars(self).copy(), self.atoms.get_positions(), self.atoms.get_momenta()
+
+    def restore(self, snapshot: tuple[Any, ...]) -> None:
+        attributes, positions, momenta = snapshot
+        vars(self).update(attributes)
+        self.atoms.set_positions(positions, apply_constraint=False)
+        self.atoms.set_momenta(momenta, apply_constraint=False)
 
     def check(self) -> None:
         atoms = self.atoms
-        if not (atoms.get_masses() > 0).all():
+        if not ((atoms.get_masses() > 0) & np.isfinite(atoms.get_masses())).all():
             raise InputError("Every ion needs a positive mass. Shells do not belong in the Atoms.")
         if not np.isfinite(momenta := atoms.get_momenta()).all():
             ion = np.argmin(np.isfinite(momenta).all(axis=1))
             raise InputError(
                 f"Ion {ion} has the momentum {momenta[ion].tolist()}, not a finite one."
             )
-        for constraint in atoms.constraints if self.field.any() else ():
+        for constraint in atoms.constraints if self._in_field else ():
             if not isinstance(constraint, FixAtoms):
                 raise InputError(
                     f"The constraint {type(constraint).__name__} is not supported in a magnetic "
                     "field, which mixes the directions of motion. FixAtoms is."
                 )
 
-    def _fingerprint(self) -> tuple[Any, Any]:
-        calculator = self.atoms.calc
-        options = dict(calculator.parameters) if isinstance(calculator, HasShells) else None
-        return calculator, options
+    def in_place(self) -> bool:
+        """Whether the ions are where the last step left them, apart from wrapping and shifts."""
+        return self._left is not None and self._left.equivalent(Geometry.view(self.atoms))
 
-    def _undisturbed(self) -> bool:
-        now, (calculator, options) = Geometry.view(self.atoms), self._model
-        return (
-            self._left is not None
-            and self.atoms.calc is calculator
-            and (options is None or options == calculator.parameters)
-            and identical(self._left.momenta, now.momenta)
-            and self._left.equivalent(now)
-        )
-
-    def prepare(self) -> None:
-        """Make sure that the shells and the forces belong to the atoms as they are now."""
+    def prepare(self, new_run: bool = False) -> None:
+        """Make sure that the shells and the charges belong to the atoms as they are now."""
         atoms = self.atoms
         if atoms.calc is None:
             raise InputError("The atoms have no calculator. Set atoms.calc before the run.")
-        if self._undisturbed():
+        last, now = self._setting, _Setting.of(atoms)
+        same_ions = (
+            now.calculator is last.calculator
+            and identical(now.masses, last.masses)
+            and self.in_place()
+        )
+        same_rules = now.constraints == last.constraints
+        if not (same_ions and same_rules and self._same_momenta()):
+            self.check()
+            atoms.set_momenta(atoms.get_momenta())  # a fixed ion must not carry any
+            same_ions = same_ions and self._same_momenta()
+        same_options = now.same_options(last)
+        if same_ions and same_options:
             self._keep_shells()
-            return
-        self.check()
-        atoms.set_momenta(atoms.get_momenta())  # a fixed ion must not carry any
-        self._shells = None
-        if isinstance(atoms.calc, HasShells):
-            self._shells = atoms.calc.start_shells(atoms, self.field)
-        self._adopt_calculator()
-        self.settle()
+            same_charges = identical(now.initial_charges, last.initial_charges)
+            if new_run or not (same_charges and same_rules):
+                self._adopt(now, self._shells)
+        elif (
+            same_ions
+            and self._shells is not None
+            and all(now.options.get(name) == last.options.get(name) for name in _NEW_SHELLS)
+        ):
+            # The shells jump to their new places, and the jump must not count as a velocity.
+            self._keep_shells()
+            places = atoms.calc.get_shell_displacements(atoms)
+            self._adopt(now, self._shells._replace(displacements=places))
+        elif isinstance(atoms.calc, HasShells):
+            self._adopt(now, atoms.calc.start_shells(atoms, self.field))
+        else:
+            self._adopt(now, None)
 
-    def _adopt_calculator(self) -> None:
-        charges = self._charges() if self.field.any() else np.zeros(len(self.atoms))
-        self._rates, self._model = charges * (self.field @ self._frame[2]) / 2, self._fingerprint()
+    def _same_momenta(self) -> bool:
+        momenta = self.atoms.arrays.get("momenta")
+        return self._left is not None and identical(self._left.momenta, momenta)
+
+    def _adopt(self, setting: _Setting, shells: ShellMotion | None) -> None:
+        charges = self._charges() if self._in_field else np.zeros(len(self.atoms))
+        if charges.shape != (len(self.atoms),) or not np.isfinite(charges).all():
+            raise InputError(f"Each ion needs one finite charge, and they have {charges}.")
+        rates, left = charges * (self.field @ self._frame[2]) / 2, Geometry.view(self.atoms).copy()
+        vars(self).update(_setting=setting, _shells=shells, _rates=rates, _left=left)  # at once
+        self._keep_shells()
 
     def _charges(self) -> np.ndarray:
         atoms = self.atoms
@@ -126,26 +193,24 @@ class Integrator:
     def reverse(self) -> None:
         self.prepare()
         self.atoms.set_momenta(-self.atoms.get_momenta())
-        self.field, self._rates = -self.field, -self._rates
+        self.field_T, self.field, self._rates = -self.field_T, -self.field, -self._rates
+        self.reversals += 1
         if self._shells is not None:
             self._shells = self._shells._replace(velocities=-self._shells.velocities)
         self.settle()
 
     def step(self, h: float) -> np.ndarray:
-        """Return the new forces. On any error, leave the atoms as they were."""
-        atoms, masses = self.atoms, self.atoms.get_masses()
-        if atoms.constraints:
-            self.check()
+        """Return the new forces. It follows `prepare`, and after an error needs `restore`."""
+        atoms, masses = self.atoms, self._setting.masses
         omega, moves = self._rates / masses, np.empty((len(masses), 3))
-        start, start_momenta = atoms.get_positions(), atoms.get_momenta()
-        momenta = start_momenta.copy()
+        start, momenta = atoms.get_positions(), atoms.get_momenta()
         kick(momenta, self._forces(), omega, self._frame, h)
         drift(momenta, masses, omega, self._frame, h, moves)
         try:
             atoms.set_positions(start + moves)
             if atoms.constraints:  # the first half of RATTLE
                 allowed = atoms.positions - start
-                if self.field.any():
+                if self._in_field:
                     atoms.set_momenta(momenta)
                     momenta = atoms.get_momenta()
                 else:
@@ -156,11 +221,9 @@ class Integrator:
                 atoms, self.field, self._shells, moves, h
             )
             forces = self._forces()
-        except BaseException as error:
-            if isinstance(error, CollapseError) and error.atoms is None:
+        except CollapseError as error:
+            if error.atoms is None:
                 error.atoms = atoms.copy()
-            atoms.set_positions(start, apply_constraint=False)
-            atoms.set_momenta(start_momenta, apply_constraint=False)
             raise
         kick(momenta, forces, omega, self._frame, h)
         atoms.set_momenta(momenta)
@@ -178,6 +241,4 @@ class Integrator:
         return self._shells and self._shells._asdict()
 
     def import_state(self, shells: dict[str, Any] | None) -> None:
-        self._shells = ShellMotion(**shells) if shells else None
-        self._adopt_calculator()
-        self.settle()
+        self._adopt(_Setting.of(self.atoms), ShellMotion(**shells) if shells else None)

@@ -1,24 +1,23 @@
-"""MaZeDynamics: the loop of a run, with its thermostat, outputs and checkpoints."""
+"""MaZeDynamics: a run, with its thermostat, outputs and checkpoints."""
 
 import math
 import os
-from collections.abc import Iterator
+import zlib
+from functools import partial
 from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
 from ase import Atoms, units
-from ase.md.logger import MDLogger
-from ase.md.md import MolecularDynamics
-from tqdm import tqdm
+from ase.parallel import world
 
 from ase_maze import arguments
 from ase_maze.dynamics import checkpoint as packing
-from ase_maze.dynamics import outputs, thermostats
+from ase_maze.dynamics import thermostats
 from ase_maze.dynamics.integrator import Integrator
-from ase_maze.dynamics.signals import DeferredSignals
+from ase_maze.dynamics.loop import Checked, WholeSteps
+from ase_maze.dynamics.run_files import RunFiles
 from ase_maze.errors import CollapseError, FileFormatError, InputError
-from ase_maze.frames import TESLA
 from ase_maze.storage import read_archive, write_archive
 
 _ASE_OPTIONS = ("append_trajectory", "master", "comm")
@@ -29,7 +28,23 @@ _OWN_OPTIONS = (
 PathLike = str | os.PathLike
 
 
-class MaZeDynamics(MolecularDynamics):
+def _temperature(name: str, value: Any) -> float | None:
+    if value is not None and arguments.number(name, value) < 0:
+        raise InputError(f"{name} must not be negative, and is {value!r}.")
+    return None if value is None else float(value)
+
+
+def _file(name: str, value: Any) -> Path | None:
+    if value is not None and not isinstance(value, str | os.PathLike):
+        raise InputError(f"{name} must be a path or None, not {value!r}.")
+    return None if value is None else Path(value).absolute()
+
+
+def _identity(path: Path) -> tuple[int, int] | None:
+    return (path.stat().st_ino, path.stat().st_mtime_ns) if path.exists() else None
+
+
+class MaZeDynamics(WholeSteps):
     """Mass-Zero dynamics: exact adiabatic motion of ions, with or without a magnetic field.
 
     Parameters
@@ -58,10 +73,21 @@ class MaZeDynamics(MolecularDynamics):
         As for ASE's integrators.
     """
 
+    # These can be set between steps, as can `dt`.
+    temperature_K: Any = Checked(_temperature)
+    thermostat: Any = Checked(partial(arguments.choice, choices=thermostats.THERMOSTATS))
+    taut: Any = Checked(arguments.positive)
+    rng: Any = Checked(lambda _, value: packing.as_rng(value))
+    checkpoint: Any = Checked(_file)
+    checkpoint_interval: Any = Checked(arguments.count)
+
     def __init__(
         self,
         atoms: Atoms,
         timestep: float,
+        trajectory: Any = None,
+        logfile: Any = None,
+        loginterval: int = 1,
         *,
         magnetic_field_T: Any = None,
         temperature_K: float | None = None,
@@ -71,64 +97,84 @@ class MaZeDynamics(MolecularDynamics):
         progress: bool | None = None,
         checkpoint: PathLike | None = None,
         checkpoint_interval: int = 1000,
-        trajectory: Any = None,
-        logfile: Any = None,
-        loginterval: int = 1,
         **ase_options: Any,
     ):
-        # All checks come first, because ASE's constructor deletes an old trajectory.
         arguments.refuse_unknown("MaZeDynamics", ase_options, _OWN_OPTIONS + _ASE_OPTIONS)
         timestep = arguments.positive("timestep", timestep)
         field = (0, 0, 0) if magnetic_field_T is None else magnetic_field_T
-        self._field_T = arguments.vector("magnetic_field_T", field)
-        self._integrator = Integrator(atoms, self._field_T * TESLA)
+        self._integrator = Integrator(atoms, arguments.vector("magnetic_field_T", field))
         self._integrator.check()
-        self.temperature_K = temperature_K
-        self.thermostat = arguments.choice("thermostat", thermostat, thermostats.THERMOSTATS)
-        self.taut = arguments.positive("taut", taut)
-        self.rng = packing.as_rng(rng)
-        self.progress = progress
-        self.checkpoint = None if checkpoint is None else Path(checkpoint).absolute()
-        self.checkpoint_interval = arguments.count("checkpoint_interval", checkpoint_interval)
-        self._loginterval = arguments.count("loginterval", loginterval)
-        self._paths = {
-            "trajectory": outputs.path_of(trajectory),
-            "logfile": outputs.path_of(logfile),
-        }
-        paths = [path for path in (self.checkpoint, *self._paths.values()) if path]
-        for path in paths:
-            if not path.parent.is_dir() or path.is_dir() or paths.count(path) > 1:
-                raise InputError(
-                    f"Cannot write to {path}. Each output needs a file name of its own, in a "
-                    "folder that exists."
-                )
+        self.temperature_K, self.thermostat, self.taut = temperature_K, thermostat, taut
+        self.rng, self.progress = rng, progress
+        self.checkpoint, self.checkpoint_interval = checkpoint, checkpoint_interval
         self._heat = 0.0  # what the thermostat has put in, eV
-        self._observed = False  # whether the observers have seen step 0
-        self._log_to_screen = isinstance(logfile, str) and logfile == "-"
-        super().__init__(atoms, timestep, trajectory, logfile, loginterval, **ase_options)
+        self._saved: tuple[Any, Any] = None, None  # the step of the last checkpoint, and its file
+        self._ase_options = {
+            "append_trajectory": False,
+            "master": None,
+            "comm": world,
+            **ase_options,
+        }
+        negative = isinstance(loginterval, int | np.integer) and loginterval < 0  # "once", to ASE
+        self._loginterval = (
+            int(loginterval) if negative else arguments.count("loginterval", loginterval, 0)
+        )
+        super().__init__(atoms, timestep, **ase_options)
+        self._attach_files(trajectory, logfile, resumed=False)
+        self._open_outputs()  # only now, after all checks, is an old trajectory deleted
+
+    def _attach_files(self, trajectory: Any, logfile: Any, resumed: bool) -> None:
+        files = self._files = RunFiles(self, trajectory, logfile, resumed, **self._ase_options)
+        files.require_free(self.checkpoint)
+        if self.temperature_K is not None or files.log:
+            thermostats.degrees_of_freedom(self.atoms)
+        if files.trajectory:
+            files.trajectory.run = self._checksum()
+            self.trajectory = trajectory if files.trajectory.is_open else Path(trajectory)
+            self._outputs["trajectory"] = self._write_frame
+        if files.log:
+            self._outputs["logfile"], self._log_to_screen = files.log, files.log.to_screen
+        for position, output in enumerate(self._outputs.values()):
+            self.insert_observer(output, position, self._loginterval)
+
+    def _checksum(self) -> int:
+        """Tells runs apart by how they begin."""
+        noise = None if self.temperature_K is None else packing.pack_rng(self.rng)
+        start = self.atoms.positions.tobytes() + self.atoms.get_momenta().tobytes()
+        return zlib.crc32(start + f"{self.todict()} {noise}".encode())
+
+    def _open_outputs(self) -> None:
+        self._files.open()
+
+    def _write_frame(self) -> None:
+        assert self._files.trajectory is not None
+        description = {**self.todict(), "interval": self._loginterval}
+        self._files.trajectory.write(self.atoms, description, self._stamp())
+
+    def _stamp(self) -> dict[str, Any]:
+        """What the analysis must know of a frame, beside its atoms."""
+        field, reversals = self._integrator.field_T.tolist(), self._integrator.reversals
+        return {"time": self.get_time(), "field": field, "reversals": reversals}
+
+    @property
+    def atoms(self) -> Atoms:
+        return self._integrator.atoms
+
+    @atoms.setter
+    def atoms(self, atoms: Atoms) -> None:
+        self._integrator.atoms = atoms
 
     @property
     def magnetic_field_T(self) -> np.ndarray:
         """Read-only: for another field, make a new MaZeDynamics."""
-        return self._field_T.copy()
-
-    @property
-    def temperature_K(self) -> float | None:
-        """Set it between runs to change the target, or to None to go on at constant energy."""
-        return self._temperature_K
-
-    @temperature_K.setter
-    def temperature_K(self, value: float | None) -> None:
-        if value is not None and arguments.number("temperature_K", value) < 0:
-            raise InputError(f"temperature_K must not be negative, and is {value!r}.")
-        self._temperature_K = None if value is None else float(value)
+        return self._integrator.field_T.copy()
 
     def todict(self) -> dict[str, Any]:
         return {**super().todict(), **self._physics()}
 
     def _physics(self) -> dict[str, Any]:
         return {
-            "magnetic_field_T": self._field_T.tolist(),
+            "magnetic_field_T": self._integrator.field_T.tolist(),
             "temperature_K": self.temperature_K,
             "thermostat": self.thermostat,
             "taut": self.taut,
@@ -141,11 +187,28 @@ class MaZeDynamics(MolecularDynamics):
 
     def reverse(self) -> Self:
         """Reverse the field and all velocities, the shells' too, so that the run retraces."""
-        self._integrator.reverse()
-        self._field_T = -self._field_T
+        self._all_or_nothing(self._integrator.reverse)
         return self
 
+    def _prepare_run(self) -> None:
+        self._integrator.prepare(new_run=True)
+        self.masses = self.atoms.get_masses()[:, None]  # as ASE's integrators have them
+
+    def _snapshot(self) -> Any:
+        rng = None if self.temperature_K is None else packing.pack_rng(self.rng)
+        return self._integrator.snapshot(), self._heat, rng
+
+    def _restore(self, snapshot: Any) -> None:
+        integrator, self._heat, rng = snapshot
+        self._integrator.restore(integrator)
+        if rng is not None:
+            packing.rewind_rng(self.rng, rng)
+
     def step(self) -> np.ndarray:
+        """One step with its thermostat, or after any error none of it. Returns the new forces."""
+        return self._all_or_nothing(self._step)
+
+    def _step(self) -> np.ndarray:
         self._integrator.prepare()
         try:
             forces = self._integrator.step(self.dt)
@@ -157,60 +220,54 @@ class MaZeDynamics(MolecularDynamics):
         self._integrator.settle()
         return forces
 
+    def _count_step(self) -> None:
+        super()._count_step()
+        if type(self).step is not MaZeDynamics.step:
+            self.atoms.get_forces()  # for the observers, since that step may have moved the ions
+
     def _apply_thermostat(self, temperature_K: float) -> None:
         """Only the cores are scaled: a massless shell's velocity follows from its position."""
         momenta = self.atoms.get_momenta()
         kinetic = float(np.einsum("ij,ij,i->", momenta, momenta, 0.5 / self.atoms.get_masses()))
-        if kinetic == 0:
+        freedoms = thermostats.degrees_of_freedom(self.atoms)
+        if kinetic == 0 or freedoms < 1:
             return
-        freedoms = self.atoms.get_number_of_degrees_of_freedom()
         target = freedoms * units.kB * temperature_K / 2
         if self.thermostat == "bussi":
-            decay = math.exp(-self.dt / self.taut)
+            decay = math.exp(-abs(self.dt) / self.taut)
             factor = thermostats.bussi(kinetic, target, freedoms, decay, self.rng)
         else:
             factor = thermostats.rescale(kinetic, target)
         self.atoms.set_momenta(factor * momenta, apply_constraint=False)
         self._heat += (factor**2 - 1) * kinetic
 
-    def irun(self, steps: int = 50) -> Iterator[bool]:
-        """Run as a generator, which yields at the start and after each step."""
-        self.max_steps = self.nsteps + arguments.count("steps", steps, 0)
-        # To tqdm, None means: show the bar on a terminal only.
-        hidden = (self._log_to_screen or None) if self.progress is None else not self.progress
-        bar = tqdm(total=self.max_steps - self.nsteps, unit="step", disable=hidden)
-        with bar, DeferredSignals(self.checkpoint is not None) as signals:
-            self._integrator.prepare()
-            if self.nsteps == 0 and not self._observed:
-                self._save()  # a kill during the first frame must find something to resume
-                self._observed = True
-                self.atoms.get_forces()
-                self.call_observers()
-            self._save()
-            yield self.nsteps == self.max_steps
-            while self.nsteps < self.max_steps:
-                self.step()
-                self.nsteps += 1
-                self.call_observers()
-                bar.update()
-                stopping = signals.pending is not None
-                due = self.nsteps % self.checkpoint_interval == 0 or self.nsteps == self.max_steps
-                if stopping or due:
-                    self._save()
-                if stopping:
-                    signals.deliver()
-                yield self.nsteps == self.max_steps
-
     def _save(self) -> None:
         if self.checkpoint is not None:
             self.write_checkpoint(self.checkpoint)
 
+    def _save_new(self) -> None:
+        if self._saved[0] != self.nsteps:
+            self._save()
+
+    def _save_abandoned(self) -> None:
+        if (
+            self.checkpoint
+            and self._saved[1] == _identity(self.checkpoint)
+            and self._integrator.in_place()
+        ):
+            self._save_new()
+
     def write_checkpoint(self, path: PathLike) -> None:
         """Save all that the run needs. An earlier file is replaced only by a whole new one."""
         self._integrator.prepare()
-        if self.comm.rank != 0:
+        if self.comm.rank != 0 and not self._ase_options["master"]:
             return
-        folder = Path(path).absolute().parent
+        path = Path(path).absolute()
+        self._files.require_free(path)
+        told = [observer[0] for observer in self._told or ()]
+        owed = [
+            name for name, output in self._outputs.items() if self._untold and output not in told
+        ]
         content = {
             "atoms": packing.pack_atoms(self.atoms),
             "calculator": packing.pack_calculator(self.atoms.calc),
@@ -224,67 +281,69 @@ class MaZeDynamics(MolecularDynamics):
             },
             "saves_itself": self.checkpoint is not None,
             "steps": self.nsteps,
+            "epoch": self._epoch,
+            "reversals": self._integrator.reversals,
             "heat": self._heat,
-            "observed": self._observed,
-            "outputs": {
-                name: outputs.mark(file, folder, name == "trajectory")
-                for name, file in self._paths.items()
-            },
+            "observed": not self._untold,
+            "written": [name for name in self._outputs if name not in owed],
+            "outputs": self._files.marks(path.parent, "logfile" in owed and self.nsteps == 0),
         }
         write_archive(path, packing.KIND, packing.VERSION, content)
+        if path == self.checkpoint:
+            self._saved = self.nsteps, _identity(path)
 
     @classmethod
-    def from_checkpoint(cls, path: PathLike, *, calc: Any = None, **changes: Any) -> Self:
+    def from_checkpoint(
+        cls, path: PathLike, *, calc: Any = None, constraints: Any = None, **changes: Any
+    ) -> Self:
         """Resume a run. Its atoms are `.atoms`, and `.nsteps` counts the steps already made.
 
-        The run's trajectory and log are cut back to the checkpoint, and then appended to. Any
-        argument of the constructor can be changed; a new trajectory is appended to as well.
-        `calc` replaces the calculator, and is needed if that was not one of ase_maze's.
+        This changes no file. Once the run goes on, its trajectory and log are cut back to the
+        checkpoint, and then appended to. Any argument of the constructor can be changed; a new
+        trajectory is appended to as well. `calc` and `constraints` replace the stored ones, and
+        are needed for those from outside ase_maze and ASE.
         """
         stored = read_archive(path, packing.KIND, packing.VERSION)
         try:
-            atoms = packing.unpack_atoms(stored["atoms"])
+            atoms = packing.unpack_atoms(stored["atoms"], constraints)
+            info = packing.unpack_info(stored["atoms"]["info"])
             atoms.calc = packing.unpack_calculator(stored["calculator"], atoms, calc)
+            folder = Path(path).absolute().parent
+            marks = {
+                name: {**mark, "path": Path(os.path.normpath(folder / mark["path"]))}
+                for name, mark in stored["outputs"].items()
+                if mark
+            }
             options = {
                 **stored["options"],
-                "timestep": stored["timestep"],
-                "rng": packing.unpack_rng(stored["rng"]),
+                **{name: mark["path"] for name, mark in marks.items()},
+                "timestep": abs(stored["timestep"]),
+                "rng": None if "rng" in changes else packing.unpack_rng(stored["rng"]),
                 "checkpoint": path if stored["saves_itself"] else None,
                 "append_trajectory": True,
+                **changes,
             }
-            marks = {name: mark for name, mark in stored["outputs"].items() if mark}
         except (KeyError, AttributeError) as error:
             raise FileFormatError(f"{path} is damaged: it lacks {error}.") from None
-        continued = {}
-        for name, mark in marks.items():
-            file = Path(os.path.normpath(Path(path).absolute().parent / mark["path"]))
-            options[name] = changes.get(name, file)
-            target = outputs.path_of(options[name])
-            if (
-                target
-                and target.resolve() == file.resolve()
-                and not hasattr(options[name], "write")
-            ):
-                outputs.verify(file, mark, name)
-                continued[name] = file, mark
-        options.update(changes)
-        logfile = options.pop("logfile", None)
+        files = options.pop("trajectory", None), options.pop("logfile", None)
         dynamics = cls(atoms, **options)
-        for file, mark in continued.values() if dynamics.comm.rank == 0 else ():
-            outputs.cut_back(file, mark)
-        if logfile:
-            dynamics._append_log(logfile)
-        dynamics.nsteps, dynamics._heat = stored["steps"], stored["heat"]
-        dynamics._observed = stored["observed"]
-        same_field = dynamics._field_T.tolist() == stored["options"]["magnetic_field_T"]
-        if same_field and packing.same_model(stored["calculator"], atoms.calc):
-            dynamics._integrator.import_state(stored["shells"])
+        dynamics._attach_files(*files, resumed=True)
+        dynamics._files.resume_at(marks, atoms.get_positions())
+        dynamics._resume(stored, dynamics.dt if "timestep" in changes else stored["timestep"])
+        if constraints is not None:
+            atoms.set_momenta(atoms.get_momenta())  # a newly fixed ion must not carry any
+        atoms.info.update(info)  # last, so that a run opens even if its info must be put right
         return dynamics
 
-    def _append_log(self, logfile: Any) -> None:
-        """Log as the constructor would, but without a second header."""
-        self._paths["logfile"] = file = outputs.path_of(logfile)
-        self._log_to_screen = isinstance(logfile, str) and logfile == "-"
-        header = not (file and file.exists() and file.stat().st_size)
-        logger = MDLogger(self, self.atoms, logfile, header=header, comm=self.comm)
-        self.attach(self.closelater(logger), self._loginterval)
+    def _resume(self, stored: dict[str, Any], timestep: float) -> None:
+        self._steps, self._dt, self._heat = stored["steps"], stored["timestep"], stored["heat"]
+        self._epoch = tuple(stored.get("epoch", self._epoch))
+        self.dt = timestep
+        self._integrator.reversals = stored.get("reversals", 0)
+        # In version 1, "observed" is about step 0 alone.
+        self._untold = not stored["observed"] and ("written" in stored or not self._steps)
+        written = [self._outputs.get(name) for name in stored.get("written", ())]
+        self._told = [o for o in self.observers if o[0] in written] if self._untold else None
+        same_field = self.magnetic_field_T.tolist() == stored["options"]["magnetic_field_T"]
+        if same_field and packing.same_model(stored["calculator"], self.atoms.calc):
+            self._integrator.import_state(stored["shells"])

@@ -1,85 +1,91 @@
-"""Marks how far a run's trajectory and log had come, and cuts them back to that on resuming."""
+"""A run's output file: how far it had come at a checkpoint, and the way back to there."""
 
 import os
-import zlib
+from abc import ABC, abstractmethod
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
-from ase.io import ulm
+from ase_maze.errors import FileFormatError, InputError
 
-from ase_maze.errors import FileFormatError
-
-# Appending to an ASE trajectory changes only the count and the index's address in this header,
-# and slots of the index beyond that count. So the old header and size restore the old file.
-_HEADER_SIZE = 48
+Mark = dict[str, Any]
 
 
-def path_of(target: Any) -> Path | None:
-    """The file behind a path, an open file or a trajectory writer, if there is one."""
-    if hasattr(target, "write"):
-        target = getattr(target, "filename", None) or getattr(target, "name", None)
-    if not isinstance(target, str | os.PathLike) or str(target) == "-" or str(target)[0] == "<":
-        return None
-    return Path(target).absolute()
+class Output(ABC):
+    """A resumed run leaves the file alone until `open`, which it calls when it goes on."""
+
+    option: ClassVar[str]  # the argument that names it
+
+    def __init__(self, target: Any):
+        self.target, self.is_open = target, hasattr(target, "write")
+        name = target
+        if self.is_open:
+            name = getattr(target, "filename", None) or getattr(target, "name", None)
+            if str(name).startswith("<"):  # as in <stdout>
+                name = None
+        elif not isinstance(target, str | os.PathLike):
+            raise InputError(f"{self.option} must be a path or an open file, not {target!r}.")
+        self.path = Path(name).absolute() if isinstance(name, str | os.PathLike) else None
+        self._resumed_at: Mark | None = None
+
+    @abstractmethod
+    def _describe(self, path: Path) -> Mark:
+        """The file's "size", and what `_continues` needs to recognize it."""
+
+    @abstractmethod
+    def _continues(self, path: Path, mark: Mark) -> bool:
+        """Whether the file is the marked one, with nothing added but by this run."""
+
+    def mark(self, folder: Path) -> Mark | None:
+        """Flush the file to the disk, and describe it. Its path is relative to `folder`."""
+        path = self.path
+        if path is None or (path.exists() and not path.is_file()):
+            return None
+        mark = self._resumed_at
+        if mark is None:
+            mark = self._describe(path)
+            if mark["size"]:
+                with open(path, "r+b") as file:
+                    os.fsync(file.fileno())
+        return {**mark, "path": os.path.relpath(path, folder)}
+
+    def resume_at(self, mark: Mark) -> None:
+        """Make sure that the file can be cut back to the mark, and change nothing."""
+        assert self.path is not None
+        try:
+            ours = (size_of(self.path) >= mark["size"]) and self._continues(self.path, mark)
+        except FileFormatError:
+            raise
+        except (OSError, ValueError, LookupError, AttributeError, AssertionError):
+            ours = False
+        if not ours:
+            raise FileFormatError(
+                f"{self.path} is missing, is not the file that the checkpoint was written beside, "
+                "or holds another run too. Nothing was changed. Put it back, or pass "
+                f"{self.option}='new name' or {self.option}=None."
+            )
+        self._resumed_at = mark
+
+    def verify(self) -> None:
+        """The file may have changed since the checkpoint was read."""
+        if self._resumed_at is not None:
+            self.resume_at(self._resumed_at)
+
+    def open(self) -> None:
+        if self._resumed_at is not None and self.path is not None:
+            self.verify()
+            header = bytes.fromhex(self._resumed_at.get("header", ""))
+            cut_back(self.path, self._resumed_at["size"], header)
+            self._resumed_at = None
 
 
-def _last_frame_digest(path: Path, frames: int) -> int:
-    with ulm.open(path, index=frames - 1) as frame:
-        return zlib.crc32(frame.positions.tobytes())
+def size_of(path: Path) -> int:
+    return path.stat().st_size if path.is_file() else 0
 
 
-def _tail_digest(path: Path, size: int) -> int:
-    with open(path, "rb") as file:
-        file.seek(max(size - 256, 0))
-        return zlib.crc32(file.read(min(size, 256)))
-
-
-def mark(path: Path | None, folder: Path, trajectory: bool) -> dict[str, Any] | None:
-    """Flush the file to the disk, and describe it. Its path is relative to `folder`."""
-    if path is None or (path.exists() and not path.is_file()):
-        return None
-    description: dict[str, Any] = {"path": os.path.relpath(path, folder), "size": 0}
-    if path.exists() and (size := path.stat().st_size):
+def cut_back(path: Path, size: int, header: bytes = b"") -> None:
+    if size_of(path) > size:
         with open(path, "r+b") as file:
-            os.fsync(file.fileno())
-            header = file.read(_HEADER_SIZE)
-        if trajectory:
-            with ulm.open(path) as reader:
-                frames = len(reader)
-            digest = _last_frame_digest(path, frames)
-            description.update(size=size, header=header.hex(), frames=frames, digest=digest)
-        else:
-            description.update(size=size, digest=_tail_digest(path, size))
-    return description
-
-
-def verify(path: Path, description: dict[str, Any], option: str) -> None:
-    """Make sure that the file begins as the checkpoint knew it."""
-    size = description["size"]
-    try:
-        if not size:
-            return
-        if path.stat().st_size >= size:
-            if "frames" in description:
-                digest = _last_frame_digest(path, description["frames"])
-            else:
-                digest = _tail_digest(path, size)
-            if digest == description["digest"]:
-                return
-    except (OSError, ValueError, IndexError, AttributeError, AssertionError):
-        pass
-    raise FileFormatError(
-        f"{path} is missing, or is not the file that the checkpoint was written beside. Nothing "
-        f"was changed. Put it back, or pass {option}='new name' or {option}=None."
-    )
-
-
-def cut_back(path: Path, description: dict[str, Any]) -> None:
-    if not description["size"]:
-        path.unlink(missing_ok=True)
-        return
-    with open(path, "r+b") as file:
-        # The header goes first, so that the file is whole whenever this is interrupted.
-        file.write(bytes.fromhex(description.get("header", "")))
-        file.flush()
-        file.truncate(description["size"])
+            # The header goes first, so that the file is whole whenever this is interrupted.
+            file.write(header)
+            file.flush()
+            file.truncate(size)

@@ -1,39 +1,67 @@
 """Defers Ctrl-C and SIGTERM to the end of a step."""
 
+import os
 import signal
 import threading
+from collections.abc import Callable
 from types import FrameType
-from typing import Any, Self
+from typing import Any
 
 
 class DeferredSignals:
-    """Within the block, a first signal waits for `deliver`, and a second one acts at once."""
+    """During `shield`, a first signal waits for the end, and a second one acts at once."""
 
-    def __init__(self, enabled: bool):
-        self._enabled = enabled and threading.current_thread() is threading.main_thread()
-        self._handlers: dict[int, Any] = {}
-        self.pending: int | None = None
+    def __init__(self) -> None:
+        self._handlers: dict[int, Any] = {}  # those that were put aside
+        self._pending: tuple[int, FrameType | None] | None = None
+        self._process: int | None = None  # set while the handlers are installed
 
-    def __enter__(self) -> Self:
-        for number in (signal.SIGINT, signal.SIGTERM) if self._enabled else ():
-            if signal.getsignal(number) not in (signal.SIG_IGN, None):
-                self._handlers[number] = signal.signal(number, self._note)
-        return self
+    def shield(self, action: Callable[[], Any], save: Callable[[], None] | None) -> Any:
+        """Return `action()`. If a signal came meanwhile, call `save`, then deliver the signal.
 
-    def __exit__(self, *_: object) -> None:
-        for number, handler in self._handlers.items():
-            signal.signal(number, handler)
-        self.deliver()
+        Only the outermost call installs handlers, so an inner one costs next to nothing.
+        """
+        outermost = self._process is None and threading.current_thread() is threading.main_thread()
+        try:
+            try:
+                if outermost:
+                    self._install(saving=save is not None)
+                result = action()
+            finally:
+                if outermost:
+                    self._uninstall()
+            if self._pending and save:
+                save()
+        finally:
+            if self._pending:
+                self._deliver()
+        return result
+
+    def _install(self, saving: bool) -> None:
+        self._handlers, self._process = {}, os.getpid()
+        for number in (signal.SIGINT, signal.SIGTERM):
+            handler = signal.getsignal(number)
+            # A signal that ends the process outright need only wait if there is a run to save.
+            if callable(handler) or (saving and handler == signal.SIG_DFL):
+                self._handlers[number] = handler
+                signal.signal(number, self._note)
+
+    def _uninstall(self) -> None:
+        self._process = None
+        for number, handler in reversed(self._handlers.items()):
+            if signal.getsignal(number) == self._note:  # an observer may have set its own
+                signal.signal(number, handler)
 
     def _note(self, number: int, frame: FrameType | None) -> None:
-        repeated, self.pending = self.pending is not None, number
-        if repeated:
-            self.deliver()
+        repeated, self._pending = self._pending is not None, (number, frame)
+        if repeated or self._process not in (None, os.getpid()):  # a fork has no step to finish
+            self._deliver()
 
-    def deliver(self) -> None:
-        number, self.pending = self.pending, None
-        if number is None:
+    def _deliver(self) -> None:
+        pending, self._pending = self._pending, None
+        if pending is None:
             return
+        number, frame = pending
         if not callable(self._handlers[number]):
             raise SystemExit(128 + number)  # the shell's status, but with files closed properly
-        self._handlers[number](number, None)
+        self._handlers[number](number, frame)

@@ -3,8 +3,40 @@
 import math
 from typing import Any
 
+import numpy as np
+from ase import Atoms
+from ase.constraints import FixSymmetry
+
+from ase_maze.errors import InputError
+
 THERMOSTATS = ("bussi", "rescale")
 _RESCALE_BAND = 0.1
+
+
+def degrees_of_freedom(atoms: Atoms) -> int:
+    """As ASE counts them, and also under FixSymmetry, where ASE cannot."""
+    removed, symmetric = 0, []
+    for constraint in atoms.constraints:
+        try:
+            removed += constraint.get_removed_dof(atoms)
+        except (NotImplementedError, AttributeError):
+            if not isinstance(constraint, FixSymmetry):
+                raise InputError(
+                    f"There is no temperature under the constraint {type(constraint).__name__}, "
+                    "which does not say how many degrees of freedom it removes. Give it the method "
+                    "get_removed_dof(atoms), or run with no thermostat and no logfile."
+                ) from None
+            symmetric.append(constraint)
+    if not symmetric:
+        return 3 * len(atoms) - removed
+    if removed or len(symmetric) > 1:
+        raise InputError(
+            "There is no temperature under FixSymmetry and another constraint, since both may "
+            "remove the same motion. Keep one of them, or run with no thermostat and no logfile."
+        )
+    # The trace of the projector onto symmetric motions: an operation counts the ions it leaves.
+    unmoved = (np.array(symmetric[0].symm_map) == np.arange(len(atoms))).sum(axis=1)
+    return round(np.mean(unmoved * np.trace(symmetric[0].rotations, axis1=1, axis2=2)))
 
 
 def bussi(kinetic: float, target: float, freedoms: int, decay: float, rng: Any) -> float:

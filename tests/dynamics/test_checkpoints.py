@@ -82,8 +82,10 @@ def test_a_moved_run_resumes_bit_for_bit_behind_its_outputs(field, rng):
     conserved = dynamics.get_conserved_energy()
     shutil.move("old", "new")
     resumed = MaZeDynamics.from_checkpoint("new/run.npz")
-    assert len(read("new/run.traj", ":")) == 16
-    resumed.run(40)
+    assert len(read("new/run.traj", ":")) == 56
+    resumed.run(1)
+    assert len(read("new/run.traj", ":")) == 17
+    resumed.run(39)
     assert (resumed.atoms.positions == atoms.positions).all()
     assert resumed.get_conserved_energy() == conserved
     assert resumed.atoms.info == atoms.info
@@ -147,8 +149,8 @@ def test_truncated_foreign_and_newer_files():
         write()
         with pytest.raises(FileFormatError, match="not an ase_maze checkpoint"):
             MaZeDynamics.from_checkpoint(path)
-    write_archive(path, "checkpoint", 2, {})
-    with pytest.raises(FileFormatError, match="version 2.*Upgrade"):
+    write_archive(path, "checkpoint", 99, {})
+    with pytest.raises(FileFormatError, match="version 99.*Upgrade"):
         MaZeDynamics.from_checkpoint(path)
 
 
