@@ -116,7 +116,6 @@ def test_an_input_draws_on_its_library():
         ("buck4\nO shel O shel 1 1 1 1 2 3 4 9", "buck4", 11),
         ("bukingham\nMg O 1 1 1 9", "bukingham", 11),
         ("morse bond\nMg O 1 1 1", "morse bond", 11),
-        ("intra\nmorse\nX O 1 1 1 2", "morse intra", 12),
         ("three k3\nMg O O 1 2 90 2 2 4", "three k3", 11),
         ("polarisability\nMg 0.1", "polarisability", 11),
         ("qwolf 0.2 12", "qwolf", 10),

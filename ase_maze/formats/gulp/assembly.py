@@ -1,184 +1,175 @@
 """Joins a GULP file and its libraries into a force field, with every wildcard spelled out."""
 
-import os
-from collections.abc import Callable
+import math
+import re
+from collections.abc import Callable, Iterator
+from contextlib import suppress
 from itertools import product
 from pathlib import Path
 from typing import Any
 
 from ase_maze.errors import ForceFieldError
-from ase_maze.forcefield.schema import Angle, Buckingham, LennardJones, Morse, Table, validated
-from ase_maze.formats.gulp.contents import Contents, read_contents, warn
-from ase_maze.formats.gulp.terms import Term
-from ase_maze.formats.gulp.text import WILDCARD, Label, Line, Site
+from ase_maze.formats.gulp import group_terms, molecules, pair_terms, scopes, settings, words
+from ase_maze.formats.gulp.blocks import Block, Deck, read_deck
+from ase_maze.formats.gulp.collection import Collection, Member
+from ase_maze.formats.gulp.refusals import Refusals, UnsupportedError
+from ase_maze.formats.gulp.rows import Potential, Row, Style, read_style
+from ase_maze.formats.gulp.species import Ion, Roster
+from ase_maze.formats.gulp.text import WILDCARD, Label, Line, Site, is_number
 
-COULOMB_CONSTANT = 14.3997584  # eV Å/e², GULP's
-_SCHEMAS: dict[str, type[Table]] = {
-    "buckingham": Buckingham,
-    "lennard": LennardJones,
-    "morse": Morse,
-    "three": Angle,
+_POTENTIALS = {**pair_terms.POTENTIALS, **group_terms.POTENTIALS}
+_READ_ELSEWHERE = {
+    *("species", "shift", "sshift"),
+    *(*words.COORDINATES, *settings.OPTIONS, *molecules.OPTIONS),
 }
-Aliases = dict[Label, Label]  # each species, as the file that a term stands in calls it
+_MOST_COMBINATIONS = 100_000  # of species, over all rows
 
 
 def parse_gulp(text: str, folder: Path, read_text: Callable[[Path], str]) -> dict[str, Any]:
-    own = read_contents(text)
-    libraries = [_read_library(line, folder, read_text) for line in own.libraries]
-    labels = _labels(own) or [label for library in libraries for label in _labels(library)]
-    if not labels:
-        raise ForceFieldError(
-            "it defines no species. A GULP file needs a 'species' block or charges on its "
-            "coordinate lines; a TOML or JSON file needs that suffix."
-        )
-    mapped = {label: _library_label(own, label) for label in labels}
-    sources = [(own, {label: label for label in labels})] + [(lib, mapped) for lib in libraries]
-    model = _Model({label: _charges(label, sources) for label in labels}, own.longest_cutoff)
-    for contents, aliases in sources:
-        for term in contents.terms:
-            model.add(term, aliases, quiet=contents is not own)
-    return model.content(own)
+    """The content of a force field. `read_text` reads the libraries, which are in `folder`."""
+    return force_field_of(read_deck(text, folder, read_text))
 
 
-def _read_library(line: Line, folder: Path, read_text: Callable[[Path], str]) -> Contents:
-    name = line.tokens[1] if len(line.tokens) > 1 else ""
-    for place, suffix in product([folder, os.environ.get("GULP_LIB", folder)], ("", ".lib")):
-        if name and os.path.isfile(path := Path(place, name + suffix)):
-            try:
-                library = read_contents(read_text(path))
-            except ForceFieldError as error:
-                raise ForceFieldError(f"in its library {path}, {error}") from None
-            if library.libraries:
-                raise line.error(f"{path} loads a library itself. Load that one directly.")
-            return library
-    raise line.error("the library was not found. Put it beside this file, or set GULP_LIB.")
+def force_field_of(deck: Deck) -> dict[str, Any]:
+    return _Assembly(deck).content()
 
 
-def _labels(contents: Contents) -> list[Label]:
-    labels = list(dict.fromkeys(site.label for site in contents.lines))
-    placed = {site.label for site in contents.placed}
-    if placed:  # a bare O that only lends its charge to O1 and O2 is no species of its own
-        return [a for a in labels if a in placed or not any(a.covers(b) for b in placed)]
-    named = (site.label for term in contents.terms if term.parameters for site in term.sites)
-    numbered = [b for b in named if b.suffix.isdigit() and any(a.covers(b) for a in labels)]
-    return list(dict.fromkeys(labels + numbered))
+def _labels_in_terms(deck: Deck) -> Iterator[Label]:
+    for block in deck.named(*_POTENTIALS):
+        for row in block.rows:
+            with suppress(ForceFieldError):  # the row is judged when its turn comes
+                yield from (site.label for site in row.sites(_POTENTIALS[block.name].site_count)[0])
 
 
-def _library_label(own: Contents, label: Label) -> Label:
-    aliases = own.library_labels
-    return aliases.get(label) or next((aliases[a] for a in aliases if a.covers(label)), label)
+class _Assembly:
+    def __init__(self, deck: Deck):
+        self._deck, self._refusals = deck, Refusals()
+        self._settings = settings.Settings(deck, self._refusals)
+        self._roster = Roster(deck, list(_labels_in_terms(deck)), self._refusals)
+        self._collection = Collection(self._settings, self._refusals)
+        self._combination_count = 0
 
+    def content(self) -> dict[str, Any]:
+        for part in (self._deck, *self._deck.libraries):
+            self._read_blocks(part, in_library=part is not self._deck)
+        ions = self._roster.ions
+        content = {**self._settings.content(), **self._collection.content(ions)}
+        return {**content, "unsupported": self._refusals.entries()}
 
-def _charges(label: Label, sources: list[tuple[Contents, Aliases]]) -> dict[str, float]:
-    """By "core" and "shell". As in GULP, a charge on a coordinate line beats one in `species`."""
-    own, charges = sources[0][0], {}
-    for kind in ("core", "shell"):
-        offers = [
-            charge
-            for contents, aliases in sources
-            for site, charge in sorted(
-                contents.declared.items(), key=lambda x: not x[0].label.suffix
-            )
-            if site.kind == kind and site.label.covers(aliases[label]) and charge is not None
-        ]
-        site = Site(label, kind)
-        if placed := own.placed.get(site):
-            if offers and abs(offers[0] - placed) > 1e-6:
-                warn(own.lines[site], f"the coordinates' charge {placed:g} replaces {offers[0]:g}.")
-            charges[kind] = placed
-        elif offers:
-            charges[kind] = offers[0]
-        elif site in own.lines:
-            if own.placed.get(site) is None and (own.libraries or site in own.declared):
-                raise own.lines[site].error(f"no charge is given for {label} {kind}.")
-            charges[kind] = 0.0
-    if "core" not in charges:
-        raise ForceFieldError(f"{label} has no core. Add a row '{label} core CHARGE' to species.")
-    return charges
+    def _read_blocks(self, part: Deck, in_library: bool) -> None:
+        scope = "both"
+        for block in part.blocks:
+            if block.name in _POTENTIALS:
+                self._read_potential(block, scope, in_library)
+            elif block.name in ("both", "inter", "intra"):
+                scope = block.name
+                _refuse_stray_rows(block)
+            elif block.name in words.HARMLESS or block.name == "library":
+                _refuse_stray_rows(block)
+            elif block.name not in _READ_ELSEWHERE:
+                error = UnsupportedError(block.name, settings.reason_for(block.name))
+                self._refuse_block(block, error, in_library)
 
-
-class _Model:
-    def __init__(self, charges: dict[Label, dict[str, float]], longest_cutoff: float):
-        self._charges, self._longest_cutoff = charges, longest_cutoff
-        self._springs: dict[Label, dict[str, float]] = {}
-        self._lists: dict[str, list[dict[str, Any]]] = {
-            "pairs": [],
-            "angles": [],
-            "unsupported": [],
-        }
-
-    def add(self, term: Term, aliases: Aliases, quiet: bool) -> None:
-        """`quiet` is for a library, most of whose terms concern other species."""
-        wanted = term.sites
-        if term.name == "spring":
-            wanted = [wanted[0]._replace(kind="shell")]
-        if term.parameters is None or any(site.kind == "breathing" for site in wanted):
-            self._add_unsupported(term, aliases)
+    def _read_potential(self, block: Block, scope: str, in_library: bool) -> None:
+        potential, keywords = _POTENTIALS[block.name], self._settings.keywords
+        fitting = "fit" in keywords and (not in_library or "libff" in keywords)
+        try:
+            style = read_style(block, potential.words, scope, fitting, self._settings)
+        except UnsupportedError as error:
+            if block.rows:
+                self._refuse_block(block, error, in_library)
             return
+        for line in block.rows:
+            if block.name == "polynomial" and len(line.tokens) == 1:
+                if not re.fullmatch("[0-8]", line.tokens[0]):
+                    raise line.error("a polynomial's order is a whole number up to 8.")
+                style.order = int(line.tokens[0])
+            else:
+                self._read_row(line, potential, style, in_library)
+
+    def _read_row(self, line: Line, potential: Potential, style: Style, in_library: bool) -> None:
+        sites, tokens = line.sites(potential.site_count)
+        if potential.key == "spring":
+            sites = [sites[0]._replace(kind="shell")]
         options = [
-            [
-                Site(label, site.kind)
-                for label, charges in self._charges.items()
-                if site.label.covers(aliases[label]) and site.kind in charges
-            ]
-            for site in wanted
+            [Member(ion, kind) for ion in self._ions(label, in_library) if kind in ion.charges]
+            for label, kind, _ in sites
         ]
+        if not in_library:
+            self._check_sites(line, sites, options)
+        elif not all(options):
+            return  # most of a library concerns other species
+        try:
+            entries = potential.translate(Row(line, tokens, style))
+            if len(sites) > 1 and scopes.acts_nowhere(style, self._settings):
+                if not self._deck.named(*words.COORDINATES):  # a library, without its input
+                    line.warn("this term is unused, as no keyword asks for molecules.")
+            elif style.name == "torsion" and self._overridable(sites):
+                raise style.refusal("with a wildcard, under the keyword no4duplicates")
+            else:
+                groups = self._combinations(options, line)
+                self._collection.add(potential.key, entries, groups, style, line)
+        except UnsupportedError as error:
+            for members in self._combinations(options, line):
+                labels = [member.ion.label for member in members]
+                self._refusals.add(error.name, line, labels, error.reason)
+
+    def _overridable(self, sites: list[Site]) -> bool:
+        wild = any(site.label.element == WILDCARD for site in sites)
+        return wild and "no4duplicates" in self._settings.keywords
+
+    def _ions(self, label: Label, in_library: bool) -> list[Ion]:
+        return [ion for ion in self._roster.ions if ion.answers_to(label, in_library)]
+
+    def _combinations(self, options: list[list[Any]], line: Line) -> list[tuple[Any, ...]]:
+        self._combination_count += math.prod(map(len, options))
+        if self._combination_count > _MOST_COMBINATIONS:
+            raise line.error(
+                f"the wildcards stand for more than {_MOST_COMBINATIONS:,} terms. Load this file "
+                "as a library, from one that lists only the species that you need."
+            )
+        return list(product(*options))
+
+    def _check_sites(self, line: Line, sites: list[Site], options: list[list[Member]]) -> None:
+        for site in sites:
+            if not self._roster.knows(site.label):
+                raise line.error(f"{str(site.label)!r} is not a chemical element.")
         # A term on an element that the file lacks cannot be missed: that element is refused.
-        elements = {label.element for label in self._charges}
-        if not quiet and not all(options) and all(s.label.element in elements for s in wanted):
-            missing = wanted[options.index([])]
-            warn(term.line, f"this term is unused, as there is no {missing.label} {missing.kind}.")
-        centre = 1 if term.name == "three" else 0
-        distinct = {
-            (*s[:centre], frozenset(s[centre:])): s for s in reversed(list(product(*options)))
-        }
-        for sites in reversed(distinct.values()):
-            self._add_one(term, sites, dict(term.parameters))
+        elements = {ion.label.element for ion in self._roster.ions}
+        if not all(options) and all(site.label.element in elements for site in sites):
+            missing = sites[options.index([])]
+            if not self._roster.declares(missing):
+                line.warn(f"this term is unused, as there is no {missing.label} {missing.kind}.")
 
-    def _add_unsupported(self, term: Term, aliases: Aliases) -> None:
-        patterns = {site.label for site in term.sites if site.label.element != WILDCARD}
-        options = [[str(a) for a in self._charges if p.covers(aliases[a])] for p in patterns]
-        for species in sorted({tuple(sorted(set(labels))) for labels in product(*options)}):
-            entry = {"name": term.name, "line": term.line.number, "species": species}
-            self._lists["unsupported"].append(entry)
+    def _refuse_block(self, block: Block, error: UnsupportedError, in_library: bool) -> None:
+        """Each row bars the species that it names. If none does, the block bars them all."""
+        rows = [row for row in block.rows if row.named_sites() or _may_name_species(row)]
+        for row in rows or [block.header._replace(tokens=[])]:
+            labels = [
+                site.label
+                for index, site in enumerate(row.named_sites())
+                if self._roster.knows(site.label) or (in_library and not index)
+            ]
+            options = [
+                [ion.label for ion in self._ions(label, in_library)]
+                for label in dict.fromkeys(labels)
+                if label.element != WILDCARD
+            ]
+            for combination in self._combinations(options, row):
+                self._refusals.add(error.name, row, combination, error.reason)
 
-    def _add_one(self, term: Term, sites: tuple[Site, ...], parameters: dict[str, Any]) -> None:
-        if term.name == "spring":
-            spring = self._springs.setdefault(sites[0].label, {"k2": 0.0, "k4": 0.0})
-            if spring["k2"]:
-                warn(term.line, f"{sites[0].label} has a spring already; as in GULP, they add up.")
-            spring.update({key: spring[key] + parameters[key] for key in spring})
-            return
-        names = [f"{site.label}.{site.kind}" for site in sites]
-        if term.name == "three":  # GULP names the centre first
-            entries = [{**parameters, "sites": [names[1], names[0], names[2]]}]
-        else:
-            subtracted = parameters.pop("coul", 0.0)
-            parameters["cutoff"] = min(parameters["cutoff"], self._longest_cutoff)
-            entries = [{**parameters, "sites": names}]
-            if subtracted:
-                first, second = (self._charges[site.label][site.kind] for site in sites)
-                strength = -subtracted * COULOMB_CONSTANT * first * second
-                span = {key: entries[0][key] for key in ("sites", "rmin", "cutoff")}
-                entries.append({"form": "lennard-jones", "A": strength, "m": 1, **span})
-        validated(_SCHEMAS[term.name], entries[0], str(term.line))
-        self._lists["angles" if term.name == "three" else "pairs"] += entries
 
-    def content(self, own: Contents) -> dict[str, Any]:
-        species = {}
-        for label, charges in self._charges.items():
-            entry: dict[str, Any] = {"element": label.element} if label.suffix else {}
-            entry["core_charge"] = charges["core"]
-            if "shell" in charges:
-                entry.update(shell_charge=charges["shell"], **self._spring_of(label, own))
-            species[str(label)] = entry
-        return {"coulomb_constant": COULOMB_CONSTANT, "species": species, **self._lists}
+def _may_name_species(row: Line) -> bool:
+    """In an unknown layout, an atomic number cannot be told from any other whole number."""
+    return row.tokens[0].isdigit() and len(row.tokens) > 2
 
-    def _spring_of(self, label: Label, own: Contents) -> dict[str, float]:
-        if label in self._springs:
-            return self._springs[label]
-        if any(entry["species"] == (str(label),) for entry in self._lists["unsupported"]):
-            return {"k2": 1.0}  # never used: the unsupported term, perhaps its spring, bars it
-        message = f"{label} has a shell but no spring. Add one under 'spring'."
-        line = own.lines.get(Site(label, "shell"))
-        raise line.error(message) if line else ForceFieldError(message)
+
+def _refuse_stray_rows(block: Block) -> None:
+    if block.name in words.WITH_SPECIES_ROWS:
+        return
+    for row in block.rows[block.name in words.WITH_FREE_TEXT and not block.header.tokens[1:] :]:
+        if row.named_sites() and any(map(is_number, row.tokens)):
+            raise row.error(
+                f"this row follows {block.header.tokens[0]!r}, which takes no species. Is the name "
+                "of its potential missing?"
+            )
