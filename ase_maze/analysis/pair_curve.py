@@ -20,6 +20,8 @@ class PairCurve:
 
     The barrier is the last thing that keeps the ions apart: the innermost maximum of the curve,
     or the point where the shells give way. It is None if the curve rises to its inner end.
+    If the curve falls all the way to where the shells give way, that point is the barrier. If it
+    falls all the way to its inner end, the scan has found none, and it is None too.
     """
 
     species: tuple[str, str]
@@ -30,8 +32,21 @@ class PairCurve:
 
     def __str__(self) -> str:
         name = "–".join(self.species)
+        inner, outer = self.distances[[0, -1]]
+        if np.isnan(self.energies[-1]):
+            return f"{name}: the shells give way even at {outer:.2f} Å. Scan from farther out."
+        if self.barrier_distance is None and self.energies[0] < self.energies[1]:
+            return (
+                f"{name}: the energy falls all the way from {outer:.2f} to {inner:.2f} Å, with "
+                "no barrier. Scan a wider range."
+            )
         if self.barrier_distance is None:
-            return f"{name}: no collapse down to {self.distances[0]:.2f} Å."
+            return f"{name}: no collapse down to {inner:.2f} Å."
+        if (self.energies[self.distances > self.barrier_distance] > self.barrier_energy).all():
+            return (
+                f"{name}: collapses inside {self.barrier_distance:.2f} Å, where the shells give "
+                f"way at {self.barrier_energy:.2f} eV. Nothing holds the ions apart before that."
+            )
         return (
             f"{name}: collapses inside {self.barrier_distance:.2f} Å, over a barrier whose top is "
             f"at {self.barrier_energy:.2f} eV."
@@ -76,9 +91,11 @@ def compute_pair_curve(
             energies[index] = pair.get_potential_energy()
         except (CollapseError, ConvergenceError):
             break
-    top = min(int(np.isnan(energies).sum()), len(grid) - 1)
+    top = innermost = int(np.isnan(energies).sum())
     while top + 1 < len(grid) and energies[top + 1] > energies[top]:
         top += 1
-    if top == 0:
+    if top == len(grid) - 1:  # the outer end of the scan is no maximum
+        top = innermost
+    if top in (0, len(grid)):
         return PairCurve((a, b), grid, energies, None, None)
     return PairCurve((a, b), grid, energies, float(grid[top]), float(energies[top]))

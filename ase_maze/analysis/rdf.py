@@ -2,7 +2,6 @@
 
 import os
 from collections import Counter
-from collections.abc import Iterable
 from itertools import combinations_with_replacement
 from typing import Any
 
@@ -16,10 +15,9 @@ from ase_maze.analysis.statistics import (
     BlockCollector,
     Estimate,
     Measurement,
-    each_frame,
     plus_minus,
 )
-from ase_maze.calculators.geometry import Geometry
+from ase_maze.analysis.trajectories import Frames, attach_sampler, each_frame, require_ions
 from ase_maze.errors import InputError
 from ase_maze.geometry.lattice import Lattice
 from ase_maze.geometry.neighbours import pairs_within
@@ -81,11 +79,10 @@ class _Histogram:
         self._composition: dict[str, int] = {}
 
     def add(self, atoms: Atoms) -> None:
-        Geometry.view(atoms).validate()
+        require_ions(atoms, first=not self._composition)
         symbols = atoms.get_chemical_symbols()
         composition = dict(sorted(Counter(symbols).items()))
-        self._composition = self._composition or composition
-        if composition != self._composition:
+        if self._composition and composition != self._composition:
             raise InputError(f"The frames change from {self._composition} to {composition}.")
         if not atoms.cell.volume:
             raise InputError("g(r) is relative to a density, so the frames need a cell.")
@@ -100,6 +97,7 @@ class _Histogram:
         shells = np.diff(4 * np.pi / 3 * np.linspace(0, self._cutoff, bins + 1) ** 3)
         ideal = np.outer(sizes, sizes)[:, :, None] * shells / atoms.cell.volume
         self._collector.add(Block({"g": (counts + counts.transpose(1, 0, 2)) / ideal}, 1))
+        self._composition = composition
 
     def result(self) -> RDF:
         if not self._composition:
@@ -108,12 +106,10 @@ class _Histogram:
         return RDF(settings, self._collector.blocks)
 
 
-def compute_rdf(
-    frames: Iterable[Atoms] | Atoms | str | os.PathLike, cutoff: float = 10.0, bins: int = 200
-) -> RDF:
+def compute_rdf(frames: Frames, cutoff: float = 10.0, bins: int = 200) -> RDF:
     """g(r) for each pair of elements, out to `cutoff` Å. One frame alone gives errors of NaN."""
     histogram = _Histogram(cutoff, bins)
-    for atoms in each_frame(frames):
+    for atoms, _ in each_frame(frames):
         histogram.add(atoms)
     return histogram.result()
 
@@ -123,7 +119,8 @@ class RDFObserver:
 
     def __init__(self, dynamics: Any, every: int = 50, *, cutoff: float = 10.0, bins: int = 200):
         self._histogram = _Histogram(cutoff, bins)
-        dynamics.attach(self._histogram.add, arguments.count("every", every), dynamics.atoms)
+        every = arguments.count("every", every)
+        attach_sampler(dynamics, every, lambda: self._histogram.add(dynamics.atoms))
 
     def result(self) -> RDF:
         return self._histogram.result()

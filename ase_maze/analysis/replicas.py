@@ -6,24 +6,25 @@ import os
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor, ProcessPoolExecutor, ThreadPoolExecutor, as_completed
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-import numba
 import numpy as np
-from ase import parallel
 
 from ase_maze import arguments
+from ase_maze.analysis.fingerprint import fingerprint
+from ase_maze.analysis.isolation import alone
 from ase_maze.analysis.rdf import RDF
 from ase_maze.analysis.statistics import Measurement
 from ase_maze.analysis.transport import Transport
 from ase_maze.errors import FileFormatError, InputError, MaZeError
 from ase_maze.storage import read_archive, write_archive
 
-_KIND, _VERSION = "replica", 1
+_KIND, _VERSION = "replica", 2
 _MEASUREMENTS = {measurement.kind: measurement for measurement in (Transport, RDF)}
 _TAG = "__measurement__"
+_BEFORE_USE: dict[tuple[Path, str], str] = {}  # a task's fingerprint, by the one after it has run
 Task = Callable[[np.random.Generator], Any]
 
 
@@ -47,25 +48,28 @@ def run_replicas(
     *,
     seed: int = 0,
     executor: Executor | None = None,
+    check_task: bool = True,
 ) -> list[Any]:
     """Call `task(rng)` for `count` replicas, and return their results in order.
 
     `task` is a top-level function, or a `functools.partial` of one. It returns a `Transport`, an
     `RDF`, numbers or arrays, or a dict or list of those. Replica i always gets the same generator
     for a given `seed`, and one thread. Results are saved in `directory`, and a later call runs
-    only those that are missing. By default each replica has a local process of its own.
+    only those that are missing. It refuses those of a task that has since changed, unless
+    `check_task` is False. By default each replica has a local process of its own.
     """
     count, seed = arguments.count("count", count), arguments.count("seed", seed, 0)
     folder = Path(directory).absolute()
     folder.mkdir(parents=True, exist_ok=True)
     paths = [folder / f"replica-{index:04d}.npz" for index in range(count)]
-    identity = {"task": _describe(task), "seed": seed}
+    name, now = _describe(task), fingerprint(task)
+    identity = {"task": name, "seed": seed, "fingerprint": _BEFORE_USE.get((folder, now), now)}
     results = {}
     for index, path in enumerate(paths):
         if path.exists():
-            results[index] = _load(path, identity)
+            results[index] = _load(path, identity, check_task)
     failures: dict[int, BaseException] = {}
-    with _submitter(executor) as submit:
+    with _noting_use(task, folder, identity), _submitter(executor) as submit:
         missing = [index for index in range(count) if index not in results]
         futures = {submit(task, identity, index, paths[index]): index for index in missing}
         for future in as_completed(futures):
@@ -94,8 +98,21 @@ def merge(results: Sequence[Any]) -> Any:
     if isinstance(results[0], Measurement):
         return results[0].merge(*results[1:])
     if isinstance(results[0], Mapping):
+        if any(
+            not isinstance(other, Mapping) or set(other) != set(results[0]) for other in results
+        ):
+            raise InputError(f"Results cannot merge unless all have the keys {list(results[0])}.")
         return {key: merge([result[key] for result in results]) for key in results[0]}
     return list(results)
+
+
+@contextmanager
+def _noting_use(task: Task, folder: Path, identity: dict[str, Any]) -> Iterator[None]:
+    """A task that fills a cache or counts its calls in this process is still the same task."""
+    try:
+        yield
+    finally:
+        _BEFORE_USE[folder, fingerprint(task)] = identity["fingerprint"]
 
 
 @contextmanager
@@ -119,22 +136,9 @@ def _run_in_own_process(*job: Any) -> None:
 
 def _run_one(task: Task, identity: dict[str, Any], index: int, path: Path) -> None:
     rng = np.random.default_rng(np.random.SeedSequence(identity["seed"], spawn_key=(index,)))
-    with _alone():
+    with alone():
         result = task(rng)
     write_archive(path, _KIND, _VERSION, {**identity, "result": _pack(result)})
-
-
-@contextmanager
-def _alone() -> Iterator[None]:
-    """One thread, and no MPI: ASE would write collectively, and wait for ranks that are busy."""
-    threads, world = numba.get_num_threads(), parallel.world
-    with ExitStack() as undo:
-        undo.callback(numba.set_num_threads, threads)
-        numba.set_num_threads(1)
-        if isinstance(world, parallel.MPI):
-            undo.callback(setattr, world, "comm", world.comm)
-            world.comm = parallel.DummyMPI()
-        yield
 
 
 def _describe(task: Any) -> str:
@@ -146,17 +150,25 @@ def _describe(task: Any) -> str:
     return getattr(task, "__qualname__", type(task).__qualname__)
 
 
-def _load(path: Path, identity: dict[str, Any]) -> Any:
+def _load(path: Path, identity: dict[str, Any], check_task: bool = True) -> Any:
     try:
         stored = read_archive(path, _KIND, _VERSION)
     except FileFormatError as error:
         raise FileFormatError(f"{error} Or delete it, to run that replica again.") from None
-    for key, value in identity.items():
-        if stored[key] != value:
+    # Version 1 has no fingerprint, and knows a task by its name and the text of its arguments.
+    for key in ("task", "seed") if check_task and "fingerprint" not in stored else ("seed",):
+        if stored[key] != identity[key]:
             raise InputError(
-                f"{path} was made with the {key} {stored[key]!r}, not {value!r}. Use another "
-                "directory."
+                f"{path} was made with the {key} {stored[key]!r}, not {identity[key]!r}. Use "
+                "another directory."
             )
+    if check_task and stored.get("fingerprint") not in (None, identity["fingerprint"]):
+        raise InputError(
+            f"{path} was made by another task, or by the task {stored['task']!r:.80} before a "
+            "change to its code, its arguments, a value or function that it uses, or the version "
+            "of Python. Use another directory. If the change cannot affect the results, pass "
+            "check_task=False."
+        )
     return _unpack(stored["result"])
 
 
@@ -164,8 +176,11 @@ def _pack(result: Any) -> Any:
     if isinstance(result, Measurement):
         return {_TAG: result.kind, "state": result.export_state()}
     if isinstance(result, Mapping):
-        if not all(isinstance(key, str) for key in result):
-            raise InputError(f"The keys of a replica's result must be text, not {list(result)}.")
+        if not all(isinstance(key, str) and key not in (_TAG, "__array__") for key in result):
+            raise InputError(
+                f"The keys of a replica's result must be text, other than {_TAG} and __array__, "
+                f"not {list(result)}."
+            )
         return {key: _pack(value) for key, value in result.items()}
     return [_pack(item) for item in result] if isinstance(result, list | tuple) else result
 

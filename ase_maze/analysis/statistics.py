@@ -3,14 +3,12 @@
 import hashlib
 import math
 import os
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import groupby
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
-from ase import Atoms
-from ase.io import iread
 from scipy.special import ndtr, stdtrit
 
 from ase_maze.errors import InputError
@@ -175,9 +173,3 @@ def _digest(block: Block) -> bytes:
 def rounded(number: float) -> float:
     """So that 2 × 1 fs and 4 × 0.5 fs compare equal."""
     return float(f"{number:.12g}")
-
-
-def each_frame(frames: Iterable[Atoms] | Atoms | str | os.PathLike) -> Iterator[Atoms]:
-    if isinstance(frames, str | os.PathLike):
-        return iter(iread(os.fspath(frames), ":", parallel=False))
-    return iter([frames] if isinstance(frames, Atoms) else frames)

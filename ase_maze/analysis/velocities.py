@@ -1,22 +1,35 @@
 """Accumulates velocity correlations frame by frame, in memory that does not grow."""
 
-import os
-from collections.abc import Iterable, Mapping
+import math
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from ase import Atoms, units
 from ase.calculators.calculator import PropertyNotImplementedError
+from ase.constraints import FixBondLengths, FixCom, FixInternals, FixLinearTriatomic, FixSymmetry
 from scipy import fft
 
 from ase_maze import arguments
-from ase_maze.analysis.statistics import Block, BlockCollector, each_frame, rounded
+from ase_maze.analysis import drift
+from ase_maze.analysis.statistics import Block, BlockCollector, rounded
+from ase_maze.analysis.trajectories import (
+    Frames,
+    Stamp,
+    attach_sampler,
+    evenly_spaced,
+    require_ions,
+)
 from ase_maze.analysis.transport import CURRENT, TEMPERATURE, VOLUME, Transport
+from ase_maze.calculators.geometry import identical
+from ase_maze.dynamics.maze import MaZeDynamics
+from ase_maze.dynamics.thermostats import degrees_of_freedom
 from ase_maze.errors import InputError
 from ase_maze.limits import require_memory
 
 WINDOW = (500 * units.fs, 1000 * units.fs)
 _IONS_AT_ONCE = 256
+_KEEP_MOMENTUM = (FixBondLengths, FixCom, FixInternals, FixLinearTriatomic, FixSymmetry)
 
 
 def _correlate(series: np.ndarray, origins: int, lags: int) -> np.ndarray:
@@ -26,7 +39,7 @@ def _correlate(series: np.ndarray, origins: int, lags: int) -> np.ndarray:
         some = series[:, first : first + _IONS_AT_ONCE]
         later, earlier = fft.rfft(some, size, axis=0), fft.rfft(some[:origins], size, axis=0)
         spectrum += later.transpose(0, 2, 1) @ earlier.conj()
-    return fft.irfft(spectrum, size, axis=0)[: lags + 1]
+    return fft.irfft(spectrum, size, axis=0)[: lags + 1].copy()
 
 
 def _charges_of(atoms: Atoms, given: Mapping[str, float] | None) -> np.ndarray:
@@ -72,6 +85,9 @@ class _Correlator:
         self._given_charges, self._collector = charges, BlockCollector()
         self._origins = self._lags // 2  # in one block
         self._frames = self._filled = 0
+        self._field = None if magnetic_field_T is None else np.array(field, dtype=float)
+        self._backwards, self._reversals = False, 0  # of the frames in the buffer
+        self._anchored = False  # whether fixed ions define the frame of rest
 
     def _begin(self, atoms: Atoms) -> None:
         self._numbers, symbols = atoms.numbers.copy(), np.array(atoms.get_chemical_symbols())
@@ -80,12 +96,17 @@ class _Correlator:
         squares = {s: rounded((self._charges[i] ** 2).sum()) for s, i in self._members.items()}
         self._settings["composition"] = {s: len(i) for s, i in self._members.items()}
         self._settings["squared_charges"] = squares if self._charges.any() else None
+        self._held = not all(isinstance(item, _KEEP_MOMENTUM) for item in atoms.constraints)
+        # What a squared velocity of the whole adds to the temperature.
+        self._inertia = atoms.get_masses().sum() / (max(degrees_of_freedom(atoms), 1) * units.kB)
         length = self._origins + self._lags
         purpose = f"Keeping {length} frames for the window"
         require_memory(48.0 * length * len(atoms), purpose, "Sample less often, or shorten it.")
         self._velocities, self._scalars = np.empty((length, len(atoms), 3)), np.empty((length, 2))
+        self._centre = np.empty((length, 4))
 
-    def add(self, atoms: Atoms) -> None:
+    def add(self, atoms: Atoms, stamp: Stamp) -> None:
+        require_ions(atoms, first=not self._frames)
         if not atoms.has("momenta"):
             raise InputError(
                 f"Frame {self._frames} has no velocities. Write the run in a format that keeps "
@@ -93,32 +114,83 @@ class _Correlator:
             )
         if not self._frames:
             self._begin(atoms)
-        if not np.array_equal(atoms.numbers, self._numbers):
+        if not identical(atoms.numbers, self._numbers):
             raise InputError(
                 f"Frame {self._frames} has other ions than the first, or another order."
             )
-        self._velocities[self._filled] = velocities = atoms.get_velocities()
-        if not np.isfinite(velocities.sum()):
+        masses, momenta = atoms.get_masses(), atoms.arrays["momenta"]
+        velocities = momenta / masses[:, None]
+        kinetic = float(np.einsum("ia,ia->", momenta, velocities)) / 2
+        if not math.isfinite(kinetic):
             raise InputError(f"Frame {self._frames} has a velocity that is not finite.")
-        self._scalars[self._filled] = atoms.get_temperature(), atoms.cell.volume
+        backwards = self._is_reversed(stamp.field)
+        if (backwards, stamp.reversals) != (self._backwards, self._reversals):
+            self.interrupt()
+            self._backwards, self._reversals = backwards, stamp.reversals
+        temperature = 2 * kinetic / (max(degrees_of_freedom(atoms), 1) * units.kB)
+        self._velocities[self._filled] = velocities
+        self._scalars[self._filled] = temperature, atoms.cell.volume
+        self._centre[self._filled] = drift.centre_of_mass(masses, momenta, kinetic)
         self._frames, self._filled = self._frames + 1, self._filled + 1
         if self._filled == len(self._velocities):
             self._collector.add(self._block())
-            for history in (self._velocities, self._scalars):
+            for history in (self._velocities, self._scalars, self._centre):
                 history[: self._lags] = history[self._origins :]
             self._filled = self._lags
 
+    def _is_reversed(self, recorded: Any) -> bool:
+        """Whether a frame's own field is the opposite of the result's."""
+        if recorded is None:
+            return False
+        if self._field is None:
+            self._field = np.array(recorded)
+        for sense in (1, -1):
+            if math.dist(self._field * sense, recorded) <= 1e-3 * math.hypot(*recorded):
+                return sense < 0
+        raise InputError(
+            f"Frame {self._frames} was made in a magnetic field of {list(recorded)} T, not "
+            f"{self._field.tolist()}. Pass frames of one field, and that field as magnetic_field_T."
+        )
+
+    def interrupt(self) -> None:
+        """The next frame does not follow on from the last, so no correlation may span the two."""
+        if self._filled > self._lags:
+            self._collector.add(self._block())
+        self._filled = 0
+
     def _block(self) -> Block:
         """The sums over every origin in the buffer that has all of its lags."""
-        velocities, origins = self._velocities[: self._filled], self._filled - self._lags
-        sums = {
-            symbol: _correlate(velocities[:, members], origins, self._lags) / len(members)
-            for symbol, members in self._members.items()
-        }
-        current = np.einsum("i,tia->ta", self._charges, velocities)
-        sums[CURRENT] = _correlate(current[:, None], origins, self._lags)
-        sums[TEMPERATURE], sums[VOLUME] = self._scalars[:origins].sum(axis=0)
-        return Block(sums, origins)
+        velocities, scalars, centre = (
+            history[: self._filled] for history in (self._velocities, self._scalars, self._centre)
+        )
+        if self._backwards:  # played in reverse, this is a run in the result's own field
+            velocities, scalars = -velocities[::-1], scalars[::-1]
+            centre = centre[::-1] * (-1, -1, -1, 1)
+        origins, lags = self._filled - self._lags, self._lags
+        self._anchored |= not velocities.any(axis=(0, 2)).all()
+        sums, means = {}, {CURRENT: np.einsum("i,tia->ta", self._charges, velocities)}
+        for symbol, members in self._members.items():
+            own = velocities[:, members]
+            sums[symbol], means[symbol] = _correlate(own, origins, lags) / len(members), own.mean(1)
+        sums[CURRENT] = _correlate(means[CURRENT][:, None], origins, lags)
+        sums[TEMPERATURE], sums[VOLUME] = scalars[:origins].sum(axis=0)
+        return Block(sums | drift.drift_sums(means, centre, self._axis(), origins, lags), origins)
+
+    def _axis(self) -> np.ndarray:
+        return np.zeros(3) if self._field is None else self._field
+
+    def _at_rest(self, blocks: list[Block]) -> list[Block]:
+        """The blocks as they are seen from the frame in which the system does not drift."""
+        charge, motion = float(self._charges.sum()), np.zeros((3, 4))
+        if len(self._numbers) > 1 and not self._anchored:  # a lone ion has nothing else to go by
+            motion = drift.find_drift(blocks, self._axis(), abs(charge) > 1e-6, self._held)
+        shares = {**dict.fromkeys(self._members, 1.0), CURRENT: charge}
+        resting = []
+        for sums, weight, _ in blocks:
+            kept = {key: drift.without_drift(sums, key, shares[key], motion) for key in shares}
+            kept[TEMPERATURE] = sums[TEMPERATURE] - self._inertia * drift.drift_square(sums, motion)
+            resting.append(Block({**kept, VOLUME: sums[VOLUME]}, weight))
+        return resting
 
     def result(self) -> Transport:
         needed = self._lags + 2 * self._origins
@@ -131,13 +203,18 @@ class _Correlator:
             )
         rest = [self._block()] if self._filled > self._lags else []
         blocks = self._collector.blocks + rest
+        if len(blocks) < 2:
+            raise InputError(
+                "The stretches between the run's reversals or restarts are too short for the "
+                f"window. One needs at least {needed} frames."
+            )
         if not any(block.sums[TEMPERATURE] for block in blocks):
             raise InputError("All velocities in the frames are zero.")
-        return Transport(dict(self._settings), blocks)
+        return Transport(dict(self._settings), self._at_rest(blocks))
 
 
 def compute_transport(
-    frames: Iterable[Atoms] | str | os.PathLike,
+    frames: Frames,
     interval: float,
     magnetic_field_T: Any = None,
     charges: Mapping[str, float] | None = None,
@@ -146,6 +223,8 @@ def compute_transport(
     temperature_K: float | None = None,
 ) -> Transport:
     """Diffusion, conductivity and Hall mobility from a trajectory, with standard errors.
+
+    A drift of the whole system is taken out.
 
     Parameters
     ----------
@@ -164,8 +243,8 @@ def compute_transport(
         For the conductivity. By default, the mean kinetic temperature.
     """
     correlator = _Correlator(interval, magnetic_field_T, charges, window, temperature_K)
-    for atoms in each_frame(frames):
-        correlator.add(atoms)
+    for atoms, stamp in evenly_spaced(frames, interval):
+        correlator.add(atoms, stamp)
     return correlator.result()
 
 
@@ -181,11 +260,41 @@ class TransportObserver:
         window: tuple[float, float] = WINDOW,
         temperature_K: float | None = None,
     ):
-        interval = dynamics.dt * arguments.count("every", every)
-        field = getattr(dynamics, "magnetic_field_T", None)
-        self._correlator = _Correlator(interval, field, charges, window, temperature_K)
-        dynamics.attach(self._correlator.add, every, dynamics.atoms)
+        self._dynamics, self._every = dynamics, arguments.count("every", every)
+        self._options = getattr(dynamics, "magnetic_field_T", None), charges, window, temperature_K
+        self._dt, self._correlator = dynamics.dt, self._new_correlator()
+        self._last: tuple[int, float] | None = None  # the step and the time of the last sample
+        self._uneven = ""
+        attach_sampler(dynamics, self._every, self._sample)
+
+    def _new_correlator(self) -> _Correlator:
+        return _Correlator(abs(self._dynamics.dt) * self._every, *self._options)
+
+    def _sample(self) -> None:
+        dynamics = self._dynamics
+        step, ours = dynamics.nsteps, isinstance(dynamics, MaZeDynamics)
+        stamp = Stamp(**dynamics._stamp()) if ours else Stamp()
+        if self._last is None and dynamics.dt != self._dt:
+            self._dt, self._correlator = dynamics.dt, self._new_correlator()
+        time = step * self._dt if stamp.time is None else stamp.time
+        last_step, last_time = self._last or (step, time)
+        follows = step == last_step + self._every
+        on_time = math.isclose(time - last_time, self._every * self._dt, rel_tol=1e-6)
+        if dynamics.dt != self._dt or (follows and not on_time):
+            # The run itself is sound, and may have no more use for this observer.
+            self._uneven = self._uneven or f"before step {step}"
+        if self._uneven:
+            return
+        if not follows:
+            self._correlator.interrupt()
+        self._correlator.add(dynamics.atoms, stamp)
+        self._last = step, time
 
     def result(self) -> Transport:
         """The result so far. The run can go on afterwards."""
+        if self._uneven:
+            raise InputError(
+                f"The time step was changed {self._uneven}, so this observer's samples are not at "
+                "even intervals. Take its result before such a change, and make a new one after."
+            )
         return self._correlator.result()

@@ -39,6 +39,7 @@ class LogOutput(Output):
             file = self.target if self.is_open else sys.stdout
         else:
             file = self._dynamics.openfile(self.path, self._comm, "a")
+            weakref.finalize(self, file.close)  # for a run that is never closed
         if not (self._begun and self.path and size_of(self.path)):
             file.write(self._header)
             file.flush()

@@ -161,6 +161,7 @@ class WholeSteps(MolecularDynamics):
             self._save()  # a kill during the first frame must find something to resume
             self.atoms.get_forces()
             if self._untold:
+                self._open_outputs()
                 self._tell()
             else:
                 self._call_untold(self._told or [])
