@@ -17,7 +17,7 @@ from ase_maze.analysis.statistics import (
     Measurement,
     plus_minus,
 )
-from ase_maze.analysis.trajectories import Frames, attach_sampler, each_frame, require_ions
+from ase_maze.analysis.trajectories import Frames, OncePerStep, each_frame, require_ions
 from ase_maze.errors import InputError
 from ase_maze.geometry.lattice import Lattice
 from ase_maze.geometry.neighbours import pairs_within
@@ -120,7 +120,7 @@ class RDFObserver:
     def __init__(self, dynamics: Any, every: int = 50, *, cutoff: float = 10.0, bins: int = 200):
         self._histogram = _Histogram(cutoff, bins)
         every = arguments.count("every", every)
-        attach_sampler(dynamics, every, lambda: self._histogram.add(dynamics.atoms))
+        dynamics.attach(OncePerStep(dynamics, self._histogram.add), every)
 
     def result(self) -> RDF:
         return self._histogram.result()

@@ -196,15 +196,16 @@ def _clock(atoms: Atoms) -> float | None:
     return None
 
 
-def attach_sampler(dynamics: Any, every: int, sample: Callable[[], None]) -> None:
-    """Call `sample` once for each due step, although ASE shows step 0 at the start of each run."""
-    last: list[Any] = [None, None, None]
+class OncePerStep:
+    """An observer that skips a step that it has seen, as ASE shows step 0 at each run's start."""
 
-    def once() -> None:
-        atoms = dynamics.atoms
-        now = [dynamics.nsteps, atoms.get_positions(), atoms.get_momenta()]
-        if now[0] != last[0] or not all(map(identical, now[1:], last[1:])):
-            sample()
-            last[:] = now
+    def __init__(self, dynamics: Any, sample: Callable[[Atoms], None]):
+        self._dynamics, self._sample = dynamics, sample
+        self._last: tuple[Any, ...] = None, None, None
 
-    dynamics.attach(once, every)
+    def __call__(self) -> None:
+        atoms = self._dynamics.atoms
+        now = self._dynamics.nsteps, atoms.get_positions(), atoms.get_momenta()
+        if now[0] != self._last[0] or not all(map(identical, now[1:], self._last[1:])):
+            self._sample(atoms)
+            self._last = now

@@ -15,8 +15,8 @@ from ase_maze.analysis import drift
 from ase_maze.analysis.statistics import Block, BlockCollector, rounded
 from ase_maze.analysis.trajectories import (
     Frames,
+    OncePerStep,
     Stamp,
-    attach_sampler,
     evenly_spaced,
     require_ions,
 )
@@ -87,6 +87,7 @@ class _Correlator:
         self._frames = self._filled = 0
         self._field = None if magnetic_field_T is None else np.array(field, dtype=float)
         self._backwards, self._reversals = False, 0  # of the frames in the buffer
+        self._cell, self._volume = np.zeros((3, 3)), 0.0
         self._anchored = False  # whether fixed ions define the frame of rest
 
     def _begin(self, atoms: Atoms) -> None:
@@ -128,8 +129,10 @@ class _Correlator:
             self.interrupt()
             self._backwards, self._reversals = backwards, stamp.reversals
         temperature = 2 * kinetic / (max(degrees_of_freedom(atoms), 1) * units.kB)
+        if not identical(atoms.cell.array, self._cell):
+            self._cell, self._volume = atoms.cell.array.copy(), atoms.cell.volume
         self._velocities[self._filled] = velocities
-        self._scalars[self._filled] = temperature, atoms.cell.volume
+        self._scalars[self._filled] = temperature, self._volume
         self._centre[self._filled] = drift.centre_of_mass(masses, momenta, kinetic)
         self._frames, self._filled = self._frames + 1, self._filled + 1
         if self._filled == len(self._velocities):
@@ -144,9 +147,9 @@ class _Correlator:
             return False
         if self._field is None:
             self._field = np.array(recorded)
-        for sense in (1, -1):
-            if math.dist(self._field * sense, recorded) <= 1e-3 * math.hypot(*recorded):
-                return sense < 0
+        for backwards, field in ((False, recorded), (True, [-x for x in recorded])):
+            if math.dist(self._field.tolist(), field) <= 1e-3 * math.hypot(*field):
+                return backwards
         raise InputError(
             f"Frame {self._frames} was made in a magnetic field of {list(recorded)} T, not "
             f"{self._field.tolist()}. Pass frames of one field, and that field as magnetic_field_T."
@@ -167,11 +170,14 @@ class _Correlator:
             velocities, scalars = -velocities[::-1], scalars[::-1]
             centre = centre[::-1] * (-1, -1, -1, 1)
         origins, lags = self._filled - self._lags, self._lags
-        self._anchored |= not velocities.any(axis=(0, 2)).all()
+        self._anchored |= not velocities[:, ~velocities[0].any(axis=1)].any(axis=(0, 2)).all()
         sums, means = {}, {CURRENT: np.einsum("i,tia->ta", self._charges, velocities)}
         for symbol, members in self._members.items():
             own = velocities[:, members]
-            sums[symbol], means[symbol] = _correlate(own, origins, lags) / len(members), own.mean(1)
+            sums[symbol], means[symbol] = (
+                _correlate(own, origins, lags) / len(members),
+                np.einsum("tia->ta", own) / len(members),
+            )
         sums[CURRENT] = _correlate(means[CURRENT][:, None], origins, lags)
         sums[TEMPERATURE], sums[VOLUME] = scalars[:origins].sum(axis=0)
         return Block(sums | drift.drift_sums(means, centre, self._axis(), origins, lags), origins)
@@ -265,12 +271,12 @@ class TransportObserver:
         self._dt, self._correlator = dynamics.dt, self._new_correlator()
         self._last: tuple[int, float] | None = None  # the step and the time of the last sample
         self._uneven = ""
-        attach_sampler(dynamics, self._every, self._sample)
+        dynamics.attach(OncePerStep(dynamics, self._sample), self._every)
 
     def _new_correlator(self) -> _Correlator:
         return _Correlator(abs(self._dynamics.dt) * self._every, *self._options)
 
-    def _sample(self) -> None:
+    def _sample(self, atoms: Atoms) -> None:
         dynamics = self._dynamics
         step, ours = dynamics.nsteps, isinstance(dynamics, MaZeDynamics)
         stamp = Stamp(**dynamics._stamp()) if ours else Stamp()
@@ -287,7 +293,7 @@ class TransportObserver:
             return
         if not follows:
             self._correlator.interrupt()
-        self._correlator.add(dynamics.atoms, stamp)
+        self._correlator.add(atoms, stamp)
         self._last = step, time
 
     def result(self) -> Transport:

@@ -104,9 +104,14 @@ class Geometry(NamedTuple):
 
     def equivalent(self, other: "Geometry") -> bool:
         """Whether the two differ at most by wrapping and by a shift of the whole."""
-        changes = self.changes(other)
-        if changes != ["positions"]:
-            return not changes
+        if not (
+            self.same_ions(other)
+            and identical(self.cell, other.cell)
+            and identical(self.pbc, other.pbc)
+        ):
+            return False
+        if identical(self.positions, other.positions):
+            return True
         moves = other.positions - self.positions
         return self._shortest(moves - moves[0]) < _ROUNDING
 

@@ -1,5 +1,6 @@
 """One step of the cores and their shells, at constant energy."""
 
+import math
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
@@ -49,6 +50,7 @@ class _Setting(NamedTuple):
     calculator: Any
     options: dict[str, Any]
     masses: np.ndarray
+    own_masses: bool  # or else they follow from the elements
     initial_charges: np.ndarray | None
     constraints: list[tuple[Any, bytes]]
 
@@ -59,13 +61,25 @@ class _Setting(NamedTuple):
             atoms.calc,
             dict(getattr(atoms.calc, "parameters", None) or {}),
             atoms.get_masses(),
+            atoms.has("masses"),
             None if charges is None else charges.copy(),
             [(item, _held_ions(item)) for item in atoms.constraints],
         )
 
-    def same_options(self, other: "_Setting") -> bool:
+    def holds(self, atoms: Atoms) -> bool:
+        """Whether nothing has changed, the ions apart. Every step asks, so this copies nothing."""
+        arrays, calculator = atoms.arrays, atoms.calc
+        return (
+            calculator is self.calculator
+            and identical(arrays.get("masses"), self.masses if self.own_masses else None)
+            and identical(arrays.get("initial_charges"), self.initial_charges)
+            and self.same_options(getattr(calculator, "parameters", None) or {})
+            and [(item, _held_ions(item)) for item in atoms.constraints] == self.constraints
+        )
+
+    def same_options(self, options: dict[str, Any]) -> bool:
         try:
-            return self.options == other.options
+            return self.options == options
         except ValueError:  # a foreign calculator's array was replaced
             return False
 
@@ -87,11 +101,17 @@ class Integrator:
         self._in_field, self._frame = bool(field_T.any()), field_frame(self.field)
         self._shells: ShellMotion | None = None
         self._left: Geometry | None = None  # the atoms as the last step left them
-        self._setting = _Setting(None, {}, np.empty(0), None, [])
+        self._setting = _Setting(None, {}, np.empty(0), False, None, [])
         self._rates = np.empty(0)  # Q B / 2
 
+    @property
+    def masses(self) -> np.ndarray:
+        """As `prepare` found them."""
+        return self._setting.masses
+
     def snapshot(self) -> tuple[Any, ...]:
-        return vars(self).copy(), self.atoms.get_positions(), self.atoms.get_momenta()
+        atoms = self.atoms
+        return vars(self).copy(), atoms.arrays["positions"].copy(), atoms.get_momenta()
 
     def restore(self, snapshot: tuple[Any, ...]) -> None:
         attributes, positions, momenta = snapshot
@@ -124,6 +144,9 @@ class Integrator:
         atoms = self.atoms
         if atoms.calc is None:
             raise InputError("The atoms have no calculator. Set atoms.calc before the run.")
+        if not new_run and self._setting.holds(atoms) and self._same_momenta() and self.in_place():
+            self._keep_shells()
+            return
         last, now = self._setting, _Setting.of(atoms)
         same_ions = (
             now.calculator is last.calculator
@@ -135,12 +158,8 @@ class Integrator:
             self.check()
             atoms.set_momenta(atoms.get_momenta())  # a fixed ion must not carry any
             same_ions = same_ions and self._same_momenta()
-        same_options = now.same_options(last)
-        if same_ions and same_options:
-            self._keep_shells()
-            same_charges = identical(now.initial_charges, last.initial_charges)
-            if new_run or not (same_charges and same_rules):
-                self._adopt(now, self._shells)
+        if same_ions and last.same_options(now.options):
+            self._adopt(now, self._shells)
         elif (
             same_ions
             and self._shells is not None
@@ -201,22 +220,17 @@ class Integrator:
 
     def step(self, h: float) -> np.ndarray:
         """Return the new forces. It follows `prepare`, and after an error needs `restore`."""
-        atoms, masses = self.atoms, self._setting.masses
+        atoms, masses = self.atoms, self.masses
         omega, moves = self._rates / masses, np.empty((len(masses), 3))
-        start, momenta = atoms.get_positions(), atoms.get_momenta()
+        momenta = atoms.get_momenta()
         kick(momenta, self._forces(), omega, self._frame, h)
         drift(momenta, masses, omega, self._frame, h, moves)
         try:
-            atoms.set_positions(start + moves)
-            if atoms.constraints:  # the first half of RATTLE
-                allowed = atoms.positions - start
-                if self._in_field:
-                    atoms.set_momenta(momenta)
-                    momenta = atoms.get_momenta()
-                else:
-                    momenta = allowed * masses[:, None] / h
-                moves = allowed
-            atoms.set_momenta(momenta, apply_constraint=False)
+            if atoms.constraints or type(atoms) is not Atoms:
+                moves = self._move_as_allowed(moves, momenta, h)
+            else:  # ASE's setters would cost more than the splitting
+                atoms.arrays["positions"] += moves
+                atoms.arrays["momenta"][...] = momenta
             shells = self._shells and atoms.calc.advance_shells(
                 atoms, self.field, self._shells, moves, h
             )
@@ -226,13 +240,30 @@ class Integrator:
                 error.atoms = atoms.copy()
             raise
         kick(momenta, forces, omega, self._frame, h)
-        atoms.set_momenta(momenta)
+        if atoms.constraints or type(atoms) is not Atoms:
+            atoms.set_momenta(momenta)
+        else:
+            atoms.arrays["momenta"][...] = momenta
         self._shells = shells
         return forces
 
+    def _move_as_allowed(self, moves: np.ndarray, momenta: np.ndarray, h: float) -> np.ndarray:
+        """The first half of RATTLE. It corrects `momenta`, and returns the moves that were made."""
+        atoms, start = self.atoms, self.atoms.get_positions()
+        atoms.set_positions(start + moves)
+        if atoms.constraints:
+            moves = atoms.positions - start
+            if self._in_field:
+                atoms.set_momenta(momenta)
+                momenta[...] = atoms.get_momenta()
+            else:
+                momenta[...] = moves * self.masses[:, None] / h
+        atoms.set_momenta(momenta, apply_constraint=False)
+        return moves
+
     def _forces(self) -> np.ndarray:
         forces = np.ascontiguousarray(self.atoms.get_forces(md=True), dtype=float)
-        if not np.isfinite(forces.sum()):
+        if not math.isfinite(np.einsum("ia->", forces)):
             ion = np.argmin(np.isfinite(forces).all(axis=1))
             raise InputError(f"The calculator gave ion {ion} a force that is not finite.")
         return forces

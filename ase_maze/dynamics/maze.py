@@ -227,8 +227,8 @@ class MaZeDynamics(WholeSteps):
 
     def _apply_thermostat(self, temperature_K: float) -> None:
         """Only the cores are scaled: a massless shell's velocity follows from its position."""
-        momenta = self.atoms.get_momenta()
-        kinetic = float(np.einsum("ij,ij,i->", momenta, momenta, 0.5 / self.atoms.get_masses()))
+        momenta, masses = self.atoms.arrays["momenta"], self._integrator.masses
+        kinetic = float(np.einsum("ij,ij,i->", momenta, momenta, 0.5 / masses))
         freedoms = thermostats.degrees_of_freedom(self.atoms)
         if kinetic == 0 or freedoms < 1:
             return
@@ -238,7 +238,7 @@ class MaZeDynamics(WholeSteps):
             factor = thermostats.bussi(kinetic, target, freedoms, decay, self.rng)
         else:
             factor = thermostats.rescale(kinetic, target)
-        self.atoms.set_momenta(factor * momenta, apply_constraint=False)
+        momenta *= factor
         self._heat += (factor**2 - 1) * kinetic
 
     def _save(self) -> None:

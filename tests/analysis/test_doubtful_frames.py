@@ -1,5 +1,6 @@
 """The analysis gives the right answer for the frames that it gets, or says why there is none."""
 
+import copy
 from pathlib import Path
 
 import numpy as np
@@ -141,6 +142,15 @@ def test_an_appended_run_and_a_late_observer_count_each_step_once():
     dynamics.run(30)
     assert compute_transport("run.traj", STEP, **SHORT).duration == approx(34 * STEP)
     assert str(observer.result()) == str(compute_transport("run.traj@-30:", STEP, **SHORT))
+
+
+def test_a_copy_of_a_run_has_its_own_observers():
+    dynamics = MaZeDynamics(free_ions(), STEP)
+    rdf = RDFObserver(dynamics, 1)
+    dynamics.run(1)
+    twin, its_rdf = copy.deepcopy((dynamics, rdf))
+    twin.run(3)
+    assert "2 frames" in str(rdf.result()) and "5 frames" in str(its_rdf.result())
 
 
 def write_dump(frames, steps):
