@@ -12,6 +12,7 @@ from ase_maze.errors import (
     MaZeError,
 )
 from ase_maze.forcefield.model import ForceField
+from ase_maze.geometry.bonds import set_bonds
 from ase_maze.solvers.general import ConstraintSolver
 
 __version__ = "0.1.0"
@@ -27,4 +28,5 @@ __all__ = [
     "MaZeDynamics",
     "MaZeError",
     "ShellModel",
+    "set_bonds",
 ]

@@ -9,6 +9,9 @@ from ase.build import bulk
 from ase.md.velocitydistribution import thermalize_momenta
 
 from ase_maze import ShellModel
+from ase_maze.calculators.geometry import Geometry
+from ase_maze.calculators.state import bind
+from ase_maze.terms.model import Model
 
 ROOT = Path(__file__).parents[1]
 
@@ -37,6 +40,12 @@ def assert_derivatives(atoms, step=1e-5, tolerance=2e-6):
             strain = rng.normal(size=(3, 3)) / 10
             assert abs(virial).max() > 1e3 * tolerance
             assert abs(slope(0, strain) - np.vdot(virial, strain)) < tolerance
+
+
+def surface(atoms):
+    """The energy surface of the atoms' model, built afresh, with the hidden variables free."""
+    binding = bind(atoms.calc._setup, Geometry.view(atoms).copy())
+    return Model(binding.ions).place(*binding.geometry[2:5], binding.wraps)
 
 
 def warm_salt(repeat=1, temperature_K=900, seed=0, **options):

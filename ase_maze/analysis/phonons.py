@@ -6,15 +6,17 @@ import numpy as np
 from ase import Atoms
 
 from ase_maze import arguments
-from ase_maze.analysis.response import compute_response, precise_copy
+from ase_maze.analysis.response import compute_response, precise_copy, relax_hidden
 from ase_maze.errors import InputError
+from ase_maze.longrange.tuning import SHORT_RANGED
 
 
 def to_phonopy(atoms: Atoms, supercell: Any = (3, 3, 3), displacement: float = 0.005) -> Any:
     """A `Phonopy` object with force constants, Born charges and the dielectric tensor set.
 
     `atoms` is a relaxed crystal with a `ShellModel`, and serves as the primitive cell.
-    `supercell` is three repeats or a 3×3 matrix, and `displacement` is in Å.
+    `supercell` is three repeats or a 3×3 matrix. The force constants are analytic, so
+    `displacement`, in Å, only scales the forces that phonopy is shown.
     """
     try:
         from phonopy import Phonopy
@@ -26,29 +28,65 @@ def to_phonopy(atoms: Atoms, supercell: Any = (3, 3, 3), displacement: float = 0
         raise InputError(f"supercell must be three repeats or a 3×3 integer matrix: {supercell!r}")
     crystal, response = precise_copy(atoms, "to_phonopy"), compute_response(atoms)
     cell = PhonopyAtoms(
-        symbols=crystal.get_chemical_symbols(),
+        symbols=_distinct_symbols(crystal),
         cell=crystal.cell.array,
         scaled_positions=crystal.get_scaled_positions(),
         masses=crystal.get_masses(),
     )
-    # Phonopy tells ions apart by element alone, so it would see symmetry between species.
-    symmetric = not crystal.has("ion_type")
-    phonon = Phonopy(cell, matrix, primitive_matrix=np.eye(3), is_symmetry=symmetric)
+    phonon = Phonopy(cell, matrix, primitive_matrix=np.eye(3))
     distance = arguments.positive("displacement", displacement)
     phonon.generate_displacements(distance=distance, is_plusminus=True)
-    large = crystal[[phonon.supercell.u2u_map[ion] for ion in phonon.supercell.s2u_map]]
-    large.cell, large.calc = phonon.supercell.cell, crystal.calc
-    large.set_momenta(None)
-    forces = []
-    for displaced in phonon.supercells_with_displacements:
-        large.positions = displaced.positions
-        forces.append(large.get_forces())
-    phonon.forces = np.array(forces)
+    large = phonon.supercell
+    ions = np.array([large.u2u_map[ion] for ion in large.s2u_map])
+    moves = [(move["number"], move["displacement"]) for move in phonon.dataset["first_atoms"]]
+    forces = np.zeros((len(moves), len(ions), 3))
+    for wave, weight in _commensurate_waves(crystal.cell.array, large.cell):
+        constants = _constants_at(crystal, wave).reshape(len(crystal), 3, len(crystal), 3)
+        phases = np.exp(1j * large.positions @ wave)
+        for on_all, (moved, move) in zip(forces, moves, strict=True):
+            pull = (constants[:, :, ions[moved]] @ move)[ions] * (phases / phases[moved])[:, None]
+            on_all -= weight * pull.real
+    phonon.forces = forces
     phonon.produce_force_constants()
     phonon.symmetrize_force_constants(show_drift=False)
-    phonon.nac_params = {
-        "born": response.born_charges,
-        "dielectric": response.high_frequency_dielectric,
-        "factor": crystal.calc.force_field.coulomb_constant,
-    }
+    if crystal.calc.coulomb_plan.method not in SHORT_RANGED:  # or else nothing splits LO from TO
+        phonon.nac_params = {
+            "born": response.born_charges,
+            "dielectric": response.high_frequency_dielectric,
+            "factor": crystal.calc.force_field.coulomb_constant,
+        }
     return phonon
+
+
+def _distinct_symbols(crystal: Atoms) -> list[str]:
+    """Phonopy finds symmetry by symbol. So a second species or isotope of O becomes "O1"."""
+    kinds = list(
+        zip(crystal.symbols, crystal.calc.get_species(crystal), crystal.get_masses(), strict=True)
+    )
+    symbols: dict[tuple, str] = {}
+    for kind in dict.fromkeys(kinds):
+        earlier = sum(other[0] == kind[0] for other in symbols)
+        symbols[kind] = f"{kind[0]}{earlier or ''}"
+    return [symbols[kind] for kind in kinds]
+
+
+def _commensurate_waves(cell: np.ndarray, large: np.ndarray) -> list[tuple[np.ndarray, float]]:
+    """The wave vectors that fit the large cell, with weights. One stands for its opposite too."""
+    count = round(abs(np.linalg.det(large) / np.linalg.det(cell)))
+    steps = np.rint(count * (cell @ np.linalg.inv(large)).T).astype(int)
+    points, seen = [(0, 0, 0)], {(0, 0, 0)}
+    for point in points:
+        fresh = {tuple((point + step) % count) for step in steps} - seen
+        points += sorted(fresh)
+        seen |= fresh
+    reciprocal, waves = 2 * np.pi * np.linalg.inv(cell).T, []
+    for point in points:
+        if point <= (opposite := tuple(-np.array(point) % count)):
+            waves.append((np.array(point) / count @ reciprocal, (1 + (point != opposite)) / count))
+    return waves
+
+
+def _constants_at(crystal: Atoms, wave: np.ndarray) -> np.ndarray:
+    """The ions' force constants at a wave vector, with the shells following."""
+    hessian, size = crystal.calc.curvature(crystal, wave).matrix, 3 * len(crystal)
+    return hessian[:size, :size] - relax_hidden(hessian[size:, size:], hessian[size:, :size])

@@ -1,8 +1,7 @@
 """Linear response of a crystal: elastic, dielectric and piezoelectric constants, and Γ phonons.
 
-All of them follow from one Hessian in the ions' positions, the shells' displacements and the
-strain. It is found from differences of analytic gradients, with the cut-offs held so that no
-pair can jump across one. Letting variables relax is then a Schur complement.
+All of them follow from the analytic second derivatives over the cores, the shells and the strain.
+Letting variables relax is then a Schur complement.
 """
 
 import warnings
@@ -11,20 +10,15 @@ from typing import Any
 
 import numpy as np
 from ase import Atoms, units
-from scipy.linalg import null_space
+from scipy import linalg
 
 from ase_maze.calculators.shell_model import ShellModel
 from ase_maze.errors import InputError
-from ase_maze.geometry.lattice import Lattice
-from ase_maze.geometry.sites import VOIGT
-from ase_maze.limits import require_memory
-from ase_maze.terms.interactions import Interactions
+from ase_maze.geometry.sites import UNIT_STRAINS
 
-_MOVE, _STRAIN = 1e-4, 2e-5  # of the central differences; Å and dimensionless
 _ACCURACY, _TOLERANCE = 1e-8, 1e-9
 _FORCE_LIMIT, _STRESS_LIMIT = 5e-3, 0.05 * units.GPa  # beyond these, warn of no minimum
 _C_PER_M2 = units._e * 1e20
-_UNIT_STRAINS = np.array([np.equal(VOIGT, k) / (1 if k < 3 else 2) for k in range(6)])
 
 
 @dataclass(frozen=True)
@@ -38,6 +32,7 @@ class Response:
     born_charges: np.ndarray  # [ion, field, displacement], e
     piezoelectric: np.ndarray  # 3×6, e/Å²: polarization per strain, at zero field
     gamma_frequencies: np.ndarray  # eV, ascending, with no LO-TO shift; negative means imaginary
+    gamma_eigenvectors: Any = None  # [mode, ion, 3], orthonormal; ion i moves by that over √mass
 
     def __str__(self) -> str:
         def table(
@@ -69,81 +64,70 @@ def precise_copy(atoms: Atoms, purpose: str) -> Atoms:
         raise InputError(f"{purpose} needs atoms.calc to be a ShellModel, not {atoms.calc!r}.")
     if not atoms.pbc.all():
         raise InputError(f"{purpose} needs a crystal, periodic along all three cell vectors.")
-    options: dict[str, Any] = dict(atoms.calc.parameters)
-    options.update(solver="newton", eta=None, electric_field=None)
-    options["accuracy"] = min(options["accuracy"], _ACCURACY)
-    options["tolerance"] = min(options["tolerance"], _TOLERANCE)
-    crystal = atoms.copy()
-    crystal.constraints, crystal.calc = [], ShellModel(**options)
+    options, crystal = atoms.calc.parameters, atoms.copy()
+    crystal.constraints = []
+    crystal.calc = atoms.calc.at_rest(
+        solver="newton",
+        eta=None,
+        electric_field=None,
+        accuracy=min(options["accuracy"], _ACCURACY),
+        tolerance=min(options["tolerance"], _TOLERANCE),
+    )
     return crystal
 
 
-def _hessian(ions: Interactions, displacements: np.ndarray, shells: np.ndarray) -> np.ndarray:
-    """Over the ions' positions, the displacements of the `shells`, and the six strains."""
-    positions, lattice, size = ions.positions, ions.lattice, 3 * len(displacements)
-    ions.evaluate(displacements)
-    ions.hold_cutoffs()
-
-    def gradient(change: np.ndarray) -> np.ndarray:
-        moved = displacements.copy()
-        moved[shells] += change[size:-6].reshape(-1, 3)
-        ions.positions = positions + change[:size].reshape(-1, 3)
-        if change[-6:].any():
-            deformation = np.eye(3) + np.tensordot(change[-6:], _UNIT_STRAINS, 1)
-            ions.positions = positions @ deformation
-            ions.strain(Lattice(lattice.vectors @ deformation, lattice.periodic))
-        result = ions.evaluate(moved)
-        parts = result.ion_gradients, result.shell_gradients[shells], result.virial
-        return np.concatenate([part.ravel() for part in parts])
-
-    steps = np.array([_MOVE] * (size + 3 * len(shells)) + [_STRAIN] * 6)
-    rows = [gradient(change) - gradient(-change) for change in np.diag(steps)]
-    hessian = np.array(rows) / (2 * steps[:, None])
-    return (hessian + hessian.T) / 2
-
-
-def _relax(hessian: np.ndarray, modes: np.ndarray) -> np.ndarray:
-    """The Hessian's inverse within the space that the columns of `modes` span."""
-    return modes @ np.linalg.pinv(modes.T @ hessian @ modes, 1e-13, hermitian=True) @ modes.T
+def relax_hidden(hessian: np.ndarray, coupling: np.ndarray) -> np.ndarray:
+    """Cᴴ H⁻¹ C: what the columns of `coupling` gain when the hidden variables follow them."""
+    if not len(hessian):
+        return np.zeros((coupling.shape[1],) * 2)
+    try:
+        halves = linalg.solve_triangular(linalg.cholesky(hessian, lower=True), coupling, lower=True)
+    except linalg.LinAlgError:  # at a wave vector, the shells may be unstable
+        return coupling.conj().T @ np.linalg.solve(hessian, coupling)
+    return halves.conj().T @ halves
 
 
 def compute_response(atoms: Atoms) -> Response:
     """The response of a crystal under its `ShellModel`. It warns if that is not at a minimum."""
     crystal = precise_copy(atoms, "compute_response")
-    require_memory(
-        2500.0 * len(crystal) ** 2, f"The Hessian of {len(crystal)} ions", "Use the unit cell."
+    curvature, size, volume = (
+        crystal.calc.curvature(crystal),
+        3 * len(crystal),
+        crystal.get_volume(),
     )
-    solution = crystal.calc.solution(crystal)
-    ions = crystal.calc.place(solution.geometry)
-    shells, size, volume = np.flatnonzero(ions.springs), 3 * len(crystal), crystal.get_volume()
-    hessian = _hessian(ions, solution.variables, shells)
-    internal, coupling = hessian[:-6, :-6], hessian[:-6, -6:]
+    # The probes are the three components of a field, and the six strains.
+    dipole = np.zeros((curvature.size, 3))
+    dipole[: 3 * len(curvature.charges)] = np.kron(curvature.charges[:, None], np.eye(3))
+    probes, hessian = np.hstack([dipole, curvature.strain_coupling]), curvature.matrix
+    gain = relax_hidden(hessian[size:, size:], np.hstack([hessian[size:, :size], probes[size:]]))
+    constants, on_ions = (
+        hessian[:size, :size] - gain[:size, :size],
+        probes[:size] - gain[:size, size:],
+    )
 
-    # The dipole is linear in the variables: this is its derivative.
-    charges = np.concatenate([ions.charges.sum(axis=1), ions.charges[shells, 1]])
-    dipole = np.kron(charges, np.eye(3))
-    translations = np.kron(np.arange(len(charges)) < len(crystal), np.eye(3))
-    shells_only = _relax(internal, np.eye(len(internal))[:, size:])
-    everything = _relax(internal, null_space(translations))
-    polarizability = 4 * np.pi * crystal.calc.force_field.coulomb_constant / volume
-
-    follow = np.eye(len(internal))[:, :size] - shells_only @ internal[:, :size]
     weights = np.repeat(crystal.get_masses(), 3) ** -0.5
-    squares = np.linalg.eigvalsh(weights[:, None] * (internal[:size] @ follow) * weights)
-    quantum = units._hbar * units.J * units.s
-    # Only motion that departs from the uniform strain polarizes a crystal.
-    induced = ions.charges[:, 1] @ solution.variables
-    polarization = -dipole @ everything @ coupling - (_UNIT_STRAINS @ induced).T
+    squares, modes = np.linalg.eigh(weights[:, None] * constants * weights)
+    by_ion = on_ions.reshape(-1, 3, 9)
+    pulls = modes.T @ (weights[:, None] * (by_ion - by_ion.mean(axis=0)).reshape(size, 9))
+    shifts = np.tile(np.eye(3), (len(crystal), 1)) / weights[:, None]
+    stiff = abs(squares) > 1e-12 * abs(squares).max()
+    stiff[np.argsort(((modes.T @ shifts) ** 2).sum(axis=1))[-3:]] = False
+    relaxed = gain[size:, size:] + pulls[stiff].T @ (pulls[stiff] / squares[stiff, None])
+
+    stress = crystal.get_stress(voigt=False)
+    under_stress = np.einsum("eab,fbc,ca->ef", UNIT_STRAINS, UNIT_STRAINS, stress)
+    polarizability = 4 * np.pi * crystal.calc.force_field.coulomb_constant / volume
     response = Response(
         crystal.get_chemical_symbols(),
-        (hessian[-6:, -6:] - coupling.T @ everything @ coupling) / volume,
-        np.eye(3) + polarizability * dipole @ everything @ dipole.T,
-        np.eye(3) + polarizability * dipole @ shells_only @ dipole.T,
-        (dipole @ follow).reshape(3, -1, 3).transpose(1, 0, 2),
-        polarization / volume,
-        np.sign(squares) * np.sqrt(abs(squares)) * quantum,
+        (curvature.strain - relaxed[3:, 3:]) / volume + under_stress,
+        np.eye(3) + polarizability * relaxed[:3, :3],
+        np.eye(3) + polarizability * gain[size : size + 3, size : size + 3],
+        by_ion[:, :, :3].transpose(0, 2, 1).copy(),
+        -relaxed[:3, 3:] / volume,  # only motion that departs from the uniform strain polarizes
+        np.sign(squares) * np.sqrt(abs(squares)) * units._hbar * units.J * units.s,
+        modes.T.reshape(size, -1, 3),
     )
-    _warn_unless_minimum(response, abs(solution.forces).max(), abs(solution.virial).max() / volume)
+    _warn_unless_minimum(response, abs(crystal.get_forces()).max(), abs(stress).max())
     return response
 
 

@@ -1,126 +1,152 @@
-"""What calculators with hidden variables share: options, caching, recovery and checkpoints."""
+"""What calculators with hidden variables share: ASE's interface, around one `State`."""
 
 import copy
+import threading
 import warnings
 from abc import abstractmethod
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Self
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar, Self, TypeVar
 
 import numpy as np
 from ase import Atoms
 from ase.calculators.calculator import Calculator, PropertyNotImplementedError, all_changes
 
 from ase_maze import arguments
-from ase_maze.calculators.collapse import running_integrator
 from ase_maze.calculators.geometry import Geometry, identical
+from ase_maze.calculators.rewinding import rewind
+from ase_maze.calculators.state import Binding, Setup, Solution, State
+from ase_maze.calculators.stored_state import pack_state, unpack_state
 from ase_maze.errors import CollapseError, ConvergenceError, InputError
-from ase_maze.longrange.tuning import CoulombPlan
+from ase_maze.longrange.tuning import SHORT_RANGED, CoulombPlan
 from ase_maze.solvers.equations import Convergence
 from ase_maze.solvers.predictor import Predictor
-from ase_maze.terms.interactions import Interactions
+from ase_maze.terms.configuration import Configuration
+from ase_maze.terms.ions import Ions
+from ase_maze.terms.model import Model
 
-
-@dataclass(frozen=True)
-class Solution:
-    """One structure with its hidden variables. The energy leaves out any electric field."""
-
-    geometry: Geometry
-    variables: np.ndarray
-    energy: float
-    forces: np.ndarray
-    virial: np.ndarray
-    convergence: Convergence
-    in_field: bool = False  # the variables obey a run's constraint, and are not at the minimum
+_Result = TypeVar("_Result")
+# From a configuration and a guess, or None to start from scratch: a solution, and what the
+# predictor tracks, of which the guess is a prediction.
+Solve = Callable[[Configuration, Geometry, np.ndarray | None], tuple[Solution, np.ndarray]]
 
 
 class HiddenStateCalculator(Calculator):
-    """A solve changes nothing until it has succeeded, so an error leaves the last good state."""
-
     implemented_properties = ["energy", "free_energy", "forces", "stress", "dipole", "charges"]
     option_names: ClassVar[tuple[str, ...]]
+    _setup: Setup
 
     def __init__(self, **options: Any):
+        self._lock = threading.RLock()
         self.reset()
         super().__init__(**options)
 
     @abstractmethod
-    def _configure(self, options: dict[str, Any]) -> dict[str, Any]:
-        """Validate everything, then adopt it, and return the options as plain data."""
+    def _configure(self, options: dict[str, Any]) -> Setup:
+        """Check the options, and change nothing."""
 
     @abstractmethod
-    def _bind(self, geometry: Geometry) -> Interactions:
-        """Set up for these ions."""
+    def _solve(
+        self, at: Configuration, geometry: Geometry, guess: np.ndarray | None
+    ) -> tuple[Solution, np.ndarray]:
+        """See `Solve`."""
 
     @abstractmethod
-    def _solve(self, geometry: Geometry, history: Predictor | None) -> tuple[Solution, np.ndarray]:
-        """The solution, from `history` or else from scratch, and what the predictor tracks."""
-
-    @abstractmethod
-    def _properties(self, solution: Solution) -> dict[str, Any]:
+    def _properties(self, solution: Solution, ions: Ions) -> dict[str, Any]:
         """The energy, forces, dipole and charges."""
+
+    def _add_costly_properties(self) -> None:  # noqa: B027
+        """Add to the results whatever is calculated only on demand."""
 
     def set(self, **changes: Any) -> dict[str, Any]:
         """Change options. A bad one raises an error, and leaves all of them as they were."""
-        arguments.refuse_unknown(type(self).__name__, changes, self.option_names)
-        options = self._configure({**self.parameters, **changes})
-        changed = {
-            key: value for key, value in options.items() if self.parameters.get(key) != value
-        }
-        self.parameters.update(options)
-        if changed:
-            self.reset()
-        return changed
+        options = {**self.parameters, **changes}
+        arguments.refuse_unknown(type(self).__name__, options, self.option_names)
+        setup = self._configure({**dict.fromkeys(self.option_names), **options})
+        old = self._setup.plain if hasattr(self, "_setup") else {}
+        changed = {key: value for key, value in setup.plain.items() if old.get(key) != value}
+        with self._lock:
+            self.parameters.update(_copied(setup.plain))
+            if changed:
+                self._setup, self.results = setup, {}
+        return _copied(changed)
+
+    def _current_setup(self) -> Setup:
+        """It notices an edit to `parameters` too."""
+        try:
+            unchanged = self.parameters == self._setup.plain
+        except ValueError:  # an array was put in
+            unchanged = False
+        if not unchanged:
+            self.set()
+        return self._setup
 
     def reset(self) -> None:
-        """Forget the results and the hidden variables."""
-        super().reset()
-        self._solution: Solution | None = None
-        self._history: Predictor | None = None
-        self._bound: tuple[Geometry, Interactions] | None = None
-        self._last_momenta: np.ndarray | None = None
-        self._warned = False
+        """Forget the results, the hidden variables and the bonds."""
+        self.atoms, self.results, self._state = None, {}, State()
+        self._scratch: Configuration | None = None
+        self._plan: CoulombPlan | None = None
+        self._warned: dict[str, Any] = {}
 
-    def todict(self, skip_default: bool = True) -> dict[str, Any]:
+    def export_options(self) -> dict[str, Any]:
+        """The options in full, as plain data."""
         return {
             key: value.todict() if hasattr(value, "todict") else copy.deepcopy(value)
-            for key, value in self.parameters.items()
-            if value is not None or not skip_default
+            for key, value in self._current_setup().plain.items()
+            if value is not None
         }
+
+    def todict(self, skip_default: bool = True) -> dict[str, Any]:
+        """ASE writes this into every frame, so a long table appears only as its checksum."""
+        setup = self._current_setup()
+        options = {k: v for k, v in setup.plain.items() if v is not None or not skip_default}
+        summary = setup.force_field.summary()
+        shortened = {"force_field": summary, "pairs": summary.get("pairs")}
+        return {key: shortened.get(key) or copy.deepcopy(value) for key, value in options.items()}
 
     @property
     def convergence(self) -> Convergence:
         """The last solve's `iterations` and `residuals`."""
-        return self._solution.convergence if self._solution else Convergence()
+        return self._state.solution.convergence if self._state.solution else Convergence()
 
     @property
     def coulomb_plan(self) -> CoulombPlan | None:
         """The `method`, `cutoff` and splitting `alpha` that were chosen for the last structure."""
-        return self._bound[1].plan if self._bound else None
+        return self._plan
 
     def check_state(self, atoms: Atoms, tol: float = 0.0) -> list[str]:
-        if self._solution is None:
-            return list(all_changes)
-        return self._solution.geometry.changes(Geometry.view(atoms))
+        state, geometry = self._state, Geometry.view(atoms)
+        changes = state.solution.geometry.changes(geometry) if state.solution else []
+        return (
+            changes if changes or state.answers(self._current_setup(), geometry) else all_changes[:]
+        )
 
     def get_property(
         self, name: str, atoms: Atoms | None = None, allow_calculation: bool = True
     ) -> Any:
         if name not in self.implemented_properties:
             raise PropertyNotImplementedError(f"{name} property not implemented")
-        atoms = self._given_or_last(atoms)
-        if not self._recall(atoms):
-            if not allow_calculation:
-                return None
-            self._calculate_afresh(atoms)
-        if name not in self.results:
-            if not allow_calculation:
-                return None
+        with self._lock:
+            atoms = self._given_or_last(atoms)
+            if not self._recall(atoms):
+                if not allow_calculation:
+                    return None
+                self._calculate_afresh(atoms)
+            if name not in self.results:
+                if not allow_calculation:
+                    return None
+                self._complete(name)
+            result = self.results[name]
+        return result.copy() if isinstance(result, np.ndarray) else result
+
+    def _complete(self, name: str) -> None:
+        assert self.atoms is not None
+        self._publish(self.atoms, self._state)
+        if name.startswith("stress") and "stress" not in self.results:
             raise PropertyNotImplementedError(
                 "The stress needs a periodic structure, and a cell with three vectors."
             )
-        result = self.results[name]
-        return result.copy() if isinstance(result, np.ndarray) else result
+        if name not in self.results:
+            self._add_costly_properties()
 
     def calculate(
         self,
@@ -128,14 +154,18 @@ class HiddenStateCalculator(Calculator):
         properties: Sequence[str] | None = None,
         system_changes: Sequence[str] = all_changes,
     ) -> None:
-        self.solution(atoms)
+        with self._lock:
+            self._solved(atoms)
+            if {"energies", "stresses"}.intersection(properties or ()).difference(self.results):
+                self._add_costly_properties()
 
-    def solution(self, atoms: Atoms | None) -> Solution:
-        atoms = self._given_or_last(atoms)
-        if not self._recall(atoms):
-            self._calculate_afresh(atoms)
-        assert self._solution is not None
-        return self._solution
+    def _solved(self, atoms: Atoms | None) -> tuple[Solution, Ions]:
+        with self._lock:
+            atoms = self._given_or_last(atoms)
+            if not self._recall(atoms):
+                self._calculate_afresh(atoms)
+            assert self._state.solution is not None
+            return self._state.solution, self._state.bindings[0].ions
 
     def _given_or_last(self, atoms: Atoms | None) -> Atoms:
         if atoms is None and self.atoms is None:
@@ -143,92 +173,87 @@ class HiddenStateCalculator(Calculator):
         return self.atoms if atoms is None else atoms
 
     def _recall(self, atoms: Atoms) -> bool:
-        """Whether the last solution serves. In a field it survives wrapping, but no new momenta."""
-        solution, now = self._solution, Geometry.view(atoms)
-        if solution is None or (
-            solution.in_field and not identical(self._last_momenta, now.momenta)
-        ):
+        """Whether the last solution serves. If so, the results are those of `atoms`."""
+        state, now = self._state, Geometry.view(atoms)
+        if not state.answers(self._current_setup(), now):
             return False
-        if solution.geometry.changes(now):
-            if not (solution.in_field and solution.geometry.equivalent(now)):
-                return False
-            self._publish(atoms, replace(solution, geometry=now.copy()))
-        elif "energy" not in self.results or "forces" not in self.results:  # someone cleared them
-            self._publish(atoms, solution)
-        if not solution.in_field:
+        assert state.solution is not None
+        if state.solution.pull is not None and state.solution.geometry.changes(now):
+            self._publish(
+                atoms, state._replace(solution=state.solution._replace(geometry=now.copy()))
+            )
+        elif self.atoms is None or "energy" not in self.results or "forces" not in self.results:
+            self._publish(atoms, state)  # someone cleared them
+        if state.solution.pull is None:
             self._note_momenta(atoms)  # the last look at a structure follows the step's last kick
         return True
 
     def _note_momenta(self, atoms: Atoms) -> None:
         momenta = atoms.arrays.get("momenta")
-        self._last_momenta = None if momenta is None else momenta.copy()
+        self._state = State(*self._state[:3], None if momenta is None else momenta.copy())
 
     def _calculate_afresh(self, atoms: Atoms) -> None:
-        geometry, last = Geometry.view(atoms).copy(), self._solution
-        moving = last is not None and geometry.moving_since(last.geometry)
-        history = self._history if moving else None
+        last, geometry = self._state.solution, Geometry.view(atoms).copy()
+        in_a_run = last is not None and geometry.moving_since(last.geometry)
         try:
-            try:
-                solution, tracked = self._solve(geometry, history)
-            except (CollapseError, ConvergenceError):
-                if history is None:
-                    raise
-                history = None  # a poor prediction must not be the cause of a failure
-                solution, tracked = self._solve(geometry, None)
+            self._advance(atoms, geometry, self._solve, in_a_run)
         except CollapseError as error:
-            self._rewind(atoms, error)
+            rewind(atoms, self._state, error)
             raise
-        self._commit(atoms, solution, tracked, history)
 
-    def _rewind(self, atoms: Atoms, error: CollapseError) -> None:
-        """Under an integrator, name the step and put the atoms back to the last good one."""
-        integrator = running_integrator(atoms)
-        if integrator is None or self._solution is None:
-            return
-        error.step, error.atoms = integrator.nsteps + 1, atoms.copy()
-        good = self._solution.geometry
-        if good.same_ions(Geometry.view(atoms)):
-            atoms.cell[:], atoms.positions[:] = good.cell, good.positions
-            atoms.set_momenta(self._last_momenta, apply_constraint=False)
+    def _advance(self, atoms: Atoms, geometry: Geometry, solve: Solve, in_a_run: bool) -> None:
+        """Solve for a new geometry or new options, and make that the state."""
+        state, setup = self._state, self._current_setup()
+        history = state.history if in_a_run and state.continues(setup, geometry) else None
+        # With new options, the same step of a run may be solved again.
+        again = bool(history and state.solution and not state.solution.geometry.changes(geometry))
 
-    def place(self, geometry: Geometry) -> Interactions:
-        """The energy surface for a structure."""
-        geometry.validate()
-        ions = self._ions(geometry)
-        ions.place(geometry.positions, geometry.cell, geometry.pbc)
-        return ions
+        def attempt(at: Configuration) -> tuple[Solution, np.ndarray, bool]:
+            if history is not None:
+                try:
+                    return *solve(
+                        at, geometry, history.latest if again else history.predict()
+                    ), True
+                except (CollapseError, ConvergenceError):
+                    pass  # a poor prediction must not be the cause of a failure
+            return *solve(at, geometry, None), False
 
-    def _ions(self, geometry: Geometry) -> Interactions:
-        if self._bound is None or not self._bound[0].same_ions(geometry):
-            self._bound = geometry, self._bind(geometry)
-            self._warned = False
-        return self._bound[1]
-
-    def _commit(
-        self, atoms: Atoms, solution: Solution, tracked: np.ndarray, history: Predictor | None
-    ) -> None:
+        binding, (solution, tracked, followed) = self._explore(geometry, attempt)
         if not np.isfinite(solution.energy + solution.forces.sum()):
             raise ConvergenceError(
                 "The energy or a force is not finite. Look for overlapping ions, and for a "
                 "parameter with a wrong exponent."
             )
-        self._publish(atoms, solution)
-        if history is None:
-            self._history = Predictor(tracked)
-        else:
-            history.record(tracked)
-        self._last_momenta = solution.geometry.momenta
+        if history is None or not followed:
+            history = Predictor(tracked)
+        else:  # it changes in place, which at worst slows the next solve
+            (history.amend if again else history.record)(tracked)
+        self._publish(atoms, state.with_solution(binding, solution, history))
+        self._warn_if_charged(binding)
 
-    def _publish(self, atoms: Atoms, solution: Solution) -> None:
-        geometry, results = solution.geometry, self._properties(solution)
+    def _explore(
+        self, geometry: Geometry, work: Callable[[Configuration], _Result]
+    ) -> tuple[Binding, _Result]:
+        """Work on a geometry. The scratch is handed back only if that ends well."""
+        geometry.validate()
+        binding = self._state.binding_for(self._current_setup(), geometry)
+        previous, self._scratch = self._scratch, None
+        model = (
+            previous.model if previous and previous.ions is binding.ions else Model(binding.ions)
+        )
+        at = model.place(geometry.positions, geometry.cell, geometry.pbc, binding.wraps, previous)
+        result = work(at)
+        self._scratch, self._plan = at, at.plan
+        return binding, result
+
+    def _publish(self, atoms: Atoms, state: State) -> None:
+        solution = state.solution
+        assert solution is not None
+        results = self._properties(solution, state.bindings[0].ions)
         results["free_energy"] = results["energy"]
-        if geometry.pbc.any():
-            (a, b, c), (d, e, f), (g, h, i) = geometry.cell.tolist()
-            if volume := abs(a * (e * i - f * h) - b * (d * i - f * g) + c * (d * h - e * g)):
-                results["stress"] = solution.virial / volume
-            if not self._warned:
-                self._warn_if_charged(results["charges"].sum(), geometry)
-        self.atoms, self._solution, self.results = self._snapshot(atoms), solution, results
+        if volume := solution.geometry.volume():
+            results["stress"] = solution.virial / volume
+        self.atoms, self._state, self.results = self._snapshot(atoms), state, results
 
     def _snapshot(self, atoms: Atoms) -> Atoms:
         """`atoms.copy()`, spared ASE's slow constructor if nothing but the arrays has changed."""
@@ -245,51 +270,58 @@ class HiddenStateCalculator(Calculator):
             return snapshot
         return atoms.copy()
 
-    def _warn_if_charged(self, charge: float, geometry: Geometry) -> None:
-        if abs(charge) > 1e-6 and self.parameters["coulomb"] != "taper":
+    def _warn_once(self, topic: str, occasion: Any, message: str) -> None:
+        if self._warned.get(topic) != occasion:
+            self._warned[topic] = occasion
+            warnings.warn(message, UserWarning, stacklevel=2)
+
+    def _warn_if_charged(self, binding: Binding) -> None:
+        charge, pbc = self.results["charges"].sum(), binding.geometry.pbc
+        if (
+            abs(charge) > 1e-6
+            and pbc.any()
+            and binding.ions.settings.coulomb.method not in SHORT_RANGED
+        ):
             remedy = (
                 "A uniform background neutralizes it, so energies depend on the size of the cell."
-                if geometry.pbc.all()
+                if pbc.all()
                 else "The energy of a charged slab is infinite; that constant is left out."
             )
             message = f"The periodic cell has a net charge of {charge:+.6g} e. {remedy}"
-            warnings.warn(message, UserWarning, stacklevel=2)
-        self._warned = True
+            self._warn_once("charge", (binding.ions.count, round(charge, 5), remedy), message)
 
     def export_state(self) -> dict[str, Any]:
         """All that a run needs to go on bit for bit, as plain data and arrays."""
-        if self._solution is None or self._history is None:
-            return {}
-        neighbours = self._bound[1].neighbours if self._bound else None
-        current = self._bound and self._bound[0].same_ions(self._solution.geometry)
-        return {
-            "solution": {
-                **vars(self._solution),
-                "geometry": self._solution.geometry._asdict(),
-                "convergence": vars(self._solution.convergence),
-            },
-            "history": self._history.export_state(),
-            "neighbours": neighbours.recipe() if neighbours and current else None,
-        }
+        stored, scratch, bindings = pack_state(self._state), self._scratch, self._state.bindings
+        if stored:
+            stored["current"] = bindings[0].setup is self._current_setup()
+            fits = scratch is not None and scratch.ions is bindings[0].ions
+            stored["neighbours"] = scratch.recipe() if scratch and fits else None
+        return stored
 
-    def import_state(self, atoms: Atoms, state: dict[str, Any]) -> None:
+    def import_state(self, atoms: Atoms, stored: dict[str, Any], current: bool = True) -> None:
+        """Unless the state is `current`, that is for these very options, only its bonds count."""
         self.reset()
-        if not state:
+        if not stored:
             return
-        stored, path = state["solution"], state["solution"]["convergence"]
-        geometry = Geometry(**stored["geometry"])
-        convergence = Convergence(tuple(path["residuals"]), path["products"])
-        ions = self.place(geometry)
-        if state["neighbours"]:
-            ions.restore_list(state["neighbours"])
-        self._publish(
-            atoms, Solution(**{**stored, "geometry": geometry, "convergence": convergence})
-        )
-        self._history = Predictor.from_state(state["history"])
+        state = unpack_state(stored, self._current_setup(), current and stored.get("current", True))
+        self._state = state
+        if state.solution is not None:
+            if recipe := stored["neighbours"]:
+                self._explore(state.solution.geometry, lambda at: at.follow_recipe(recipe))
+            self._publish(atoms, state)
 
     def __getstate__(self) -> dict[str, Any]:
-        # The work arrays hold addresses in this process. They are rebuilt on demand.
-        return {**vars(self), "_bound": None, "_guard": None, "_potential": None}
+        # The scratch holds addresses in this process. It is rebuilt on demand.
+        return {**vars(self), "_scratch": None, "_lock": None}
+
+    def __setstate__(self, attributes: dict[str, Any]) -> None:
+        vars(self).update(attributes, _lock=threading.RLock())
 
     def __copy__(self) -> Self:
         return copy.deepcopy(self)
+
+
+def _copied(options: dict[str, Any]) -> dict[str, Any]:
+    """So that an edit within a list or a dict shows. A force field cannot be edited."""
+    return {k: copy.deepcopy(v) if isinstance(v, list | dict) else v for k, v in options.items()}

@@ -10,21 +10,19 @@ from pydantic import Field
 from scipy import sparse
 
 from ase_maze import arguments
-from ase_maze.calculators.base import HiddenStateCalculator, Solution
-from ase_maze.calculators.collapse import CollapseGuard
+from ase_maze.calculators.base import HiddenStateCalculator
 from ase_maze.calculators.geometry import Geometry
-from ase_maze.calculators.options import core_distance_option, coulomb_settings
+from ase_maze.calculators.options import core_distance_option, coulomb_options
+from ase_maze.calculators.state import Setup, Solution
 from ase_maze.errors import ConvergenceError, ForceFieldError, InputError
-from ase_maze.forcefield.assignment import assign_species
 from ase_maze.forcefield.model import ForceField
-from ase_maze.forcefield.schema import Number, Positive, Table, validated
+from ase_maze.forcefield.tables import Number, Positive, Table, validated
 from ase_maze.solvers.conditions import Border, ConditionedEquations, Model
 from ase_maze.solvers.equations import Outcome
-from ase_maze.solvers.predictor import Predictor
 from ase_maze.solvers.solver import Solver
 from ase_maze.terms.clouds import CloudPotential
-from ase_maze.terms.interactions import Interactions
-from ase_maze.terms.pair_table import Clouds
+from ase_maze.terms.configuration import Configuration
+from ase_maze.terms.ions import Ions, Settings
 
 Group = tuple[Sequence[int], float]
 
@@ -100,45 +98,39 @@ class FluctuatingCharges(HiddenStateCalculator):
             **unknown,
         )
 
-    def _configure(self, options: dict[str, Any]) -> dict[str, Any]:
+    def _configure(self, options: dict[str, Any]) -> Setup:
         source, total = "The charge model", options["total_charge"]
         clouds = validated(_Clouds, {"species": options["species"]}, source)
         # The unit charges only size the Coulomb sum's errors; each solve overwrites them.
         ions = {symbol: {"core_charge": 1.0} for symbol in clouds.species}
         force_field = ForceField({"species": ions, "pairs": _on_cores(options["pairs"])}, source)
-        settings = coulomb_settings(options, ("auto", "ewald", "pme"))
+        for pair in force_field.pairs:
+            if pair.frozen(force_field.ends(*pair.sites)) != pair:
+                raise ForceFieldError(f"A {pair.form} term needs fixed charges. Drop it.")
+        coulomb_plain, coulomb = coulomb_options(options, methods=("auto", "ewald", "pme"))
         solver = Solver.from_options(*(options[k] for k in ("solver", "tolerance", "eta", "kappa")))
         plain = {
             "species": clouds.model_dump()["species"],
             "total_charge": None if total is None else arguments.number("total_charge", total),
             "groups": _checked_groups(options["groups"]),
             "pairs": force_field.todict().get("pairs"),
-            "coulomb": settings.method,
-            "cutoff": settings.cutoff,
-            "accuracy": settings.accuracy,
+            **coulomb_plain,
             "tolerance": solver.tolerance,
             "solver": solver.method,
             "eta": None if solver.eta is None else float(solver.eta[0]),
             "kappa": None if options["kappa"] is None else solver.kappa,
             "min_core_distance": core_distance_option(options["min_core_distance"]),
         }
-        self._force_field, self._settings, self._solver = force_field, settings, solver
-        return plain
+        widths = {label: cloud.sigma for label, cloud in clouds.species.items()}
+        settings = Settings(coulomb, plain["min_core_distance"], cloud_widths=widths)
+        meaning = tuple(plain[key] for key in ("species", "total_charge", "groups", "pairs"))
+        return Setup(plain, meaning, force_field, {}, settings, solver)
 
-    def _bind(self, geometry: Geometry) -> Interactions:
-        labels, species = assign_species(self._force_field, geometry.numbers, {}, None)
-        table = [self.parameters["species"][label] for label in labels]
-        chi, hardness, sigma = (np.array([row[k] for row in table]) for k in ("chi", "J", "sigma"))
-        # Beyond this, the overlap of two clouds adds far less to a force than `accuracy`.
-        extent = math.sqrt(math.log(1e3 / min(self._settings.accuracy, 1e-3)))
-        clouds = Clouds(tuple(sigma), extent)
-        ions = Interactions(self._force_field, labels, species, self._settings, clouds)
-        border, totals = self._conditions(np.maximum(abs(hardness), 1.0)[species])
-        self._chi, self._hardness = chi[species], hardness[species]
-        self._border, self._totals = border, totals
-        self._guard = CollapseGuard(ions, self.parameters["min_core_distance"])
-        self._potential = CloudPotential(ions, clouds)
-        return ions
+    def _equations_of(self, ions: Ions) -> tuple[np.ndarray, np.ndarray, Border, np.ndarray]:
+        """Each ion's chi and J, then the conditions and their totals."""
+        table = [self.parameters["species"][label] for label in ions.labels]
+        chi, hardness = (np.array([row[k] for row in table])[ions.species] for k in ("chi", "J"))
+        return chi, hardness, *self._conditions(np.maximum(abs(hardness), 1.0))
 
     def _conditions(self, diagonal: np.ndarray) -> tuple[Border, np.ndarray]:
         count, total = len(diagonal), self.parameters["total_charge"]
@@ -170,35 +162,37 @@ class FluctuatingCharges(HiddenStateCalculator):
             )
         return border, totals
 
-    def _solve(self, geometry: Geometry, history: Predictor | None) -> tuple[Solution, np.ndarray]:
-        ions = self.place(geometry)
-        potential, border, hardness = self._potential, self._border, self._hardness
-        potential.update()
-        self._guard.check_cores(potential.nearest)
+    def _solve(
+        self, at: Configuration, geometry: Geometry, guess: np.ndarray | None
+    ) -> tuple[Solution, np.ndarray]:
+        chi, hardness, border, totals = at.kept(
+            Border, at.ions, lambda: self._equations_of(at.ions)
+        )
+        potential, solver = CloudPotential(at), self._setup.solver
         model = Model(
-            gradient=lambda q: self._chi + hardness * q + potential(q, True),
-            conditions=lambda q: border.rows @ q - self._totals,
+            gradient=lambda q: chi + hardness * q + potential(q, True),
+            conditions=lambda q: border.rows @ q - totals,
             border=lambda q: border,
             hessian=lambda q, multipliers: lambda trial: hardness * trial + potential(trial, False),
         )
-        equations = ConditionedEquations(model, len(self._totals), self._solver.tolerance, True)
-        if history is not None:
-            outcome = self._solver.follow(equations, history.predict())
+        equations = ConditionedEquations(model, len(totals), solver.tolerance, True)
+        if guess is not None:
+            outcome = solver.follow(equations, guess.copy())
         else:
-            start = np.concatenate([border.restore(self._totals), np.zeros_like(self._totals)])
-            outcome = self._solver.minimize(equations, start)
-        if not outcome.converged:
-            raise self._failure(ions, outcome)
+            start = np.concatenate([border.restore(totals), np.zeros_like(totals)])
+            outcome = solver.minimize(equations, start)
         charges = equations.split(outcome.unknowns)[0]
-        ions.charges[:, 0] = charges
-        energy, virial, gradients = ions.evaluate(potential.at_cores)[:3]
-        energy += float((charges * (self._chi + hardness * charges / 2)).sum())
+        # This comes first, since it names overlapping ions, which may be why the solve failed.
+        energy, virial, gradients, _ = at.evaluate_with(charges)
+        if not outcome.converged:
+            raise self._failure(at.ions, outcome)
+        energy += float((charges * (chi + hardness * charges / 2)).sum())
         solution = Solution(geometry, charges, energy, -gradients, virial, outcome.convergence)
         return solution, outcome.unknowns
 
-    def _failure(self, ions: Interactions, outcome: Outcome) -> Exception:
+    def _failure(self, ions: Ions, outcome: Outcome) -> Exception:
         if outcome.unbounded:
-            table, constant = self.parameters["species"], self._force_field.coulomb_constant
+            table, constant = self.parameters["species"], ions.force_field.coulomb_constant
             safe = ", ".join(
                 f"{constant / (math.sqrt(math.pi) * table[label]['sigma']):.3g} for {label}"
                 for label in ions.labels
@@ -212,14 +206,14 @@ class FluctuatingCharges(HiddenStateCalculator):
         ion = int(np.argmax(sizes))
         return ConvergenceError(
             f"The charges did not converge in {outcome.convergence.iterations} iterations. The "
-            f"worst is that of ion {ion} ({ions.labels[ions.species[ion]]}), with a residual of "
-            f"{sizes[ion]:.3g} eV/e against a tolerance of {self._solver.tolerance:g}. Use "
+            f"worst is that of ion {ion} ({ions.name(ion)}), with a residual of "
+            f"{sizes[ion]:.3g} eV/e against a tolerance of {self._setup.solver.tolerance:g}. Use "
             "solver='newton', with a tolerance of 1e-10 or more.",
             ion,
             float(sizes[ion]),
         )
 
-    def _properties(self, solution: Solution) -> dict[str, Any]:
+    def _properties(self, solution: Solution, ions: Ions) -> dict[str, Any]:
         return {
             "energy": solution.energy,
             "forces": solution.forces.copy(),
@@ -227,7 +221,7 @@ class FluctuatingCharges(HiddenStateCalculator):
             "charges": solution.variables.copy(),
         }
 
-    def core_charges(self, atoms: Atoms) -> NoReturn:
+    def site_charges(self, atoms: Atoms) -> NoReturn:
         """What MaZeDynamics asks for in a magnetic field."""
         raise InputError(
             "FluctuatingCharges cannot run in a magnetic field. Charge that flows between ions is "

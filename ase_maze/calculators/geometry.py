@@ -69,6 +69,7 @@ class Geometry(NamedTuple):
     cell: np.ndarray
     pbc: np.ndarray
     momenta: np.ndarray | None
+    bonded_to: np.ndarray | None = None
 
     @classmethod
     def view(cls, atoms: Atoms) -> "Geometry":
@@ -77,7 +78,9 @@ class Geometry(NamedTuple):
         if "occupancy" in atoms.info or "occupancy" in arrays or "occupancies" in arrays:
             require_full_sites(atoms)
         ions = arrays["numbers"], ion_array(atoms, "ion_type"), arrays["positions"]
-        return cls(*ions, atoms.cell.array, atoms.pbc, arrays.get("momenta"))
+        return cls(
+            *ions, atoms.cell.array, atoms.pbc, arrays.get("momenta"), ion_array(atoms, "bonded_to")
+        )
 
     def copy(self) -> "Geometry":
         return Geometry(*(None if array is None else array.copy() for array in self))  # type: ignore[arg-type]
@@ -93,7 +96,17 @@ class Geometry(NamedTuple):
             )
 
     def same_ions(self, other: "Geometry") -> bool:
-        return identical(self.numbers, other.numbers) and identical(self.ion_type, other.ion_type)
+        return (
+            identical(self.numbers, other.numbers)
+            and identical(self.ion_type, other.ion_type)
+            and identical(self.bonded_to, other.bonded_to)
+        )
+
+    def volume(self) -> float:
+        """In Å³, or zero if there is no periodic cell with three vectors."""
+        (a, b, c), (d, e, f), (g, h, i) = self.cell.tolist()
+        volume = abs(a * (e * i - f * h) - b * (d * i - f * g) + c * (d * h - e * g))
+        return volume if any(self.pbc.tolist()) else 0.0
 
     def changes(self, other: "Geometry") -> list[str]:
         """ASE's names for what differs."""

@@ -1,22 +1,28 @@
 """The constraint on the shells, ∂V/∂d − f − d × w = 0, as equations for a solver.
 
 f is a force that does not depend on the displacements d. In a magnetic field the shell's
-velocity depends on its new position, which gives the term in w = 2 q B / h.
+velocity depends on its new position, which gives the term in w = 2 q B / h. Any
+breathing radii follow the displacements among the unknowns, and feel only the potential.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from ase_maze.calculators.collapse import CollapseGuard
 from ase_maze.compiled.kernels import inline, kernel, subroutine
 from ase_maze.compiled.lanes import at
 from ase_maze.compiled.threads import Team, fan_out, for_light_work, share
 from ase_maze.compiled.vectors import largest
+from ase_maze.errors import ConvergenceError
 from ase_maze.frames import field_frame
-from ase_maze.solvers.equations import Equations, Jacobian
+from ase_maze.geometry.lattice import transform_rows
+from ase_maze.geometry.sites import RADIUS
+from ase_maze.solvers.equations import Equations, Jacobian, Outcome
 from ase_maze.solvers.krylov import LinearStep
-from ase_maze.terms.interactions import Evaluation, Interactions
+from ase_maze.solvers.solver import Solver
+from ase_maze.terms.configuration import Configuration, Evaluation
+from ase_maze.terms.ions import Ions
+from ase_maze.terms.linearization import Linearization
 
 _PAPER_ETA = 0.33  # across the field
 _MAX_STIFFNESS_RATIO = 4.0  # spring over |w|; beyond it the paper's velocity gradients fail
@@ -27,6 +33,13 @@ class Drive(NamedTuple):
 
     force: np.ndarray
     gyration: np.ndarray
+
+    def pull(self, ions: Ions, unknowns: np.ndarray) -> np.ndarray:
+        """f + d × w, for each shell."""
+        x, y, z = self.gyration.tolist()
+        turn = np.array([[0, -z, y], [z, 0, -x], [-y, x, 0]])
+        displacements = unknowns[: 3 * ions.count].reshape(-1, 3)
+        return self.force + ions.charges[:, 1:] * transform_rows(displacements, turn)
 
 
 @inline
@@ -40,13 +53,22 @@ def _w(drive: Drive, charge: float) -> tuple:
 
 
 @kernel
-def _balance(
-    gradients: np.ndarray, d: np.ndarray, charges: np.ndarray, drive: Drive, out: np.ndarray
-) -> None:
-    for i in range(len(d)):
-        lorentz = _cross((d[i, 0], d[i, 1], d[i, 2]), _w(drive, charges[i, 1]))
+def _balance(d: np.ndarray, charges: np.ndarray, drive: Drive, gradients: np.ndarray) -> None:
+    for i in range(len(charges)):
+        lorentz = _cross((d[3 * i], d[3 * i + 1], d[3 * i + 2]), _w(drive, charges[i, 1]))
         for axis in range(3):
-            out[3 * i + axis] = gradients[i, axis] - drive.force[i, axis] - lorentz[axis]
+            gradients[3 * i + axis] = gradients[3 * i + axis] - drive.force[i, axis] - lorentz[axis]
+
+
+@kernel
+def _surroundings(
+    gradients: np.ndarray, unknowns: np.ndarray, springs: np.ndarray, out: np.ndarray
+) -> None:
+    for k in range(len(out)):
+        shell = k // 3
+        out[k] = (
+            gradients[k] - springs[shell] * unknowns[k] if shell < len(springs) else unknowns[k]
+        )
 
 
 @kernel
@@ -120,36 +142,50 @@ def _block_product(
 
 
 class _ShellJacobian(Jacobian):
-    def __init__(self, ions: Interactions, drive: Drive):
-        self._ions, self.size = ions, 3 * len(ions.springs)
+    def __init__(self, at: Configuration, linearization: Linearization, drive: Drive):
+        ions = at.ions
+        self._at, self.linearization, self.size = at, linearization, ions.hidden_size
         self.symmetric = not any(drive.gyration.tolist())
-        self._own = np.empty((len(ions.springs), 3, 3))
+        self._own = np.empty((ions.count, 3, 3))
         self._inverse = np.empty_like(self._own)
-        model = ions.springs, ions.charges, drive, ions.self_coupling()
-        _own_blocks(ions.blocks, *model, self._own, self._inverse)
+        model = ions.springs, ions.charges, drive, linearization.own_coupling
+        _own_blocks(linearization.blocks, *model, self._own, self._inverse)
+        self._radii = slice(3 * ions.count, None) if self.size > 3 * ions.count else None
+        if self._radii:
+            self._breathing = np.where(ions.breathes, linearization.blocks[:, RADIUS], 1.0)
 
     def apply(self, vector: np.ndarray) -> np.ndarray:
         vector = np.ascontiguousarray(vector)
-        product = self._ions.couple(vector)
-        _block_product(self._ions.team, self._own, vector, product, True)
+        product = self.linearization.couple(vector)
+        _block_product(self._at.team, self._own, vector, product, True)
+        if self._radii:
+            product[self._radii] += self._breathing * vector[self._radii]
         return product
 
     def precondition(self, residual: np.ndarray) -> np.ndarray:
         step = np.empty(self.size)
-        _block_product(self._ions.team, self._inverse, np.ascontiguousarray(residual), step, False)
+        _block_product(self._at.team, self._inverse, np.ascontiguousarray(residual), step, False)
+        if self._radii:
+            step[self._radii] = residual[self._radii] / np.maximum(self._breathing, 1.0)
         return step
 
     def solve(self, right_side: np.ndarray, target: float) -> LinearStep:
         smooth = super().solve(right_side, target)
-        jumps = self._ions.jumps(smooth.step) if smooth.downhill is None else None
+        if smooth.downhill is not None or self._at.gauge.held:
+            return smooth
+        jumps = self.linearization.jumps(smooth.step)
         if jumps is None or largest(jumps) < target / 2:
             return smooth
         step, products, downhill = super().solve(-jumps, target / 2)
         return LinearStep(smooth.step + step, smooth.products + products, downhill)
 
     def matrix(self) -> np.ndarray:
-        matrix, index = self._ions.coupling_matrix(), np.arange(len(self._own))
-        matrix.reshape(len(index), 3, len(index), 3)[index, :, index, :] += self._own
+        ions = self._at.ions
+        free = np.concatenate([np.repeat(ions.springs > 0, 3), ions.breathes])[: self.size]
+        matrix, rows = self.linearization.matrix(free), np.arange(3 * ions.count).reshape(-1, 3)
+        matrix[rows[:, :, None], rows[:, None]] += self._own
+        if self._radii:
+            matrix[self._radii, self._radii] += np.diag(self._breathing)
         return matrix
 
 
@@ -157,59 +193,86 @@ class ShellEquations(Equations):
     max_step = 0.1  # Å; too short to hop over a barrier
     linear_range = 2e-4  # Å
 
-    def __init__(self, ions: Interactions, guard: CollapseGuard, drive: Drive):
-        self._ions, self._guard, self._drive = ions, guard, drive
+    def __init__(self, at: Configuration, drive: Drive):
+        self._at, self._ions, self._drive = at, at.ions, drive
         self._jacobian: _ShellJacobian | None = None
         self._held = False
 
     def predict(self, surroundings: np.ndarray) -> np.ndarray:
-        """The displacements at which the springs balance the given rest of the gradient."""
-        start = np.empty_like(surroundings)
+        """The unknowns at which the springs balance the given rest of the gradient."""
+        start = surroundings.copy()
         _balance_springs(surroundings, self._ions.springs, self._ions.charges, self._drive, start)
         return start
 
     def surroundings(self) -> np.ndarray:
-        """The latest gradient without the springs: smooth in time even where shells gyrate."""
-        springs = self._ions.springs[:, None] * self._displacements
-        return (self._evaluation.shell_gradients - springs).reshape(-1)
+        """The latest gradient without the springs: smooth in time even where shells gyrate.
+
+        For a breathing shell's radius, it is the unknown itself.
+        """
+        out = np.empty_like(self._unknowns)
+        _surroundings(self._gradients, self._unknowns, self._ions.springs, out)
+        return out
 
     def residual(self, unknowns: np.ndarray, linearize: bool) -> np.ndarray:
-        ions, self._displacements = self._ions, unknowns.reshape(-1, 3)
-        self._partial = linearize and ions.polarizable
-        self._evaluation = ions.evaluate(self._displacements, self._partial)
-        self._guard.check(self._evaluation, self._displacements)
-        if linearize:
-            self._jacobian = None
-        residual, gradients = np.empty_like(unknowns), self._evaluation.shell_gradients
-        _balance(gradients, self._displacements, ions.charges, self._drive, residual)
+        self._unknowns = unknowns
+        self._evaluation: Evaluation | None = None
+        if linearize and self._ions.polarizable:
+            self._gradients = self._at.linearize(unknowns)
+        else:
+            self._evaluation = self._at.evaluate(unknowns)
+            self._gradients = self._evaluation.hidden_gradients
+        residual = self._gradients.copy()
+        _balance(unknowns, self._ions.charges, self._drive, residual)
         return residual
 
     def evaluation(self) -> Evaluation:
         """The energy and all of its derivatives at the latest point."""
-        if self._partial:
-            self.residual(self._displacements.reshape(-1), False)
-        return self._evaluation
+        return self._evaluation or self._at.evaluate(self._unknowns)
 
     def jacobian(self) -> Jacobian:
-        if not self._ions.linearized:  # the neighbour list was rebuilt since
-            self.residual(self._displacements.reshape(-1), True)
-        if self._jacobian is None:
-            self._jacobian = _ShellJacobian(self._ions, self._drive)
+        at = self._at
+        if at.linearization is None:  # the neighbour list was rebuilt since
+            at.linearize(self._unknowns)
+        assert at.linearization is not None
+        if self._jacobian is None or self._jacobian.linearization is not at.linearization:
+            self._jacobian = _ShellJacobian(at, at.linearization, self._drive)
         return self._jacobian
 
     def smooth(self) -> bool:
         """With a shell right on a plain cut-off, neither side of the jump may hold a root."""
         if self._held:
             return False
-        self._ions.hold_cutoffs()
+        self._at.hold_cutoffs()
         self._held = True
         return True
+
+    def failure(self, outcome: Outcome, solver: Solver) -> ConvergenceError:
+        sizes = np.nan_to_num(abs(outcome.residual), nan=np.inf, posinf=np.inf)
+        index, worst, count = int(np.argmax(sizes)), float(sizes.max()), self._ions.count
+        ion = index // 3 if index < 3 * count else index - 3 * count
+        if outcome.unbounded:
+            remedy = "The shells' energy has no minimum here: the springs are too weak."
+        elif worst < 1e-10:
+            remedy = "That is the level of rounding errors: use a tolerance of 1e-10 or more."
+        elif solver.method == "shake":
+            remedy = "Try a smaller eta or time step, or solver='newton'."
+        else:
+            remedy = "Look at the ions around it, and in a run try a shorter time step."
+        return ConvergenceError(
+            f"The shells did not converge in {outcome.convergence.iterations} iterations. The "
+            f"worst is that of ion {ion} ({self._ions.name(ion)}), with a residual of "
+            f"{worst:.3g} eV/Å against a tolerance of {solver.tolerance:g}. {remedy}",
+            ion,
+            worst,
+        )
 
     def components(self, rows: np.ndarray) -> np.ndarray:
         if not self._drive.gyration.any():
             return rows
-        by_ion = rows.reshape(len(rows) // 3, 3, -1)
-        return (field_frame(self._drive.gyration) @ by_ion).reshape(rows.shape)
+        turned, moves = rows.copy(), 3 * self._ions.count
+        by_ion = rows[:moves].reshape(self._ions.count, 3, -1)
+        turned[:moves] = (field_frame(self._drive.gyration) @ by_ion).reshape(rows[:moves].shape)
+        return turned
 
     def shake_rule(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray | float]:
         """Across the field, the paper moves a shell along ∂σ/∂ṡ, and along it along ∂σ/∂s."""
@@ -221,8 +284,8 @@ class ShellEquations(Equations):
             return rows, 1.0
         across = np.cross(field_frame(gyration)[:2], gyration)
         gradients = rows.copy()
-        by_ion = gradients.reshape(len(ions.springs), 3, -1, 3)
-        by_ion[shells, :2] = 0.0
-        by_ion[shells, :2, shells] = across
+        for axis, direction in enumerate(across):
+            gradients[3 * shells + axis] = 0.0
+            gradients[3 * shells[:, None] + axis, 3 * shells[:, None] + np.arange(3)] = direction
         eta = min(_PAPER_ETA, 1.2 / (1 + ratio / np.linalg.norm(gyration)))
-        return gradients, np.array([eta, eta, 1.0])
+        return gradients, np.append(np.tile([eta, eta, 1.0], ions.count), np.ones(ions.count))

@@ -1,36 +1,30 @@
 """The shell-model calculator."""
 
+import copy
+import warnings
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any
 
 import numpy as np
 from ase import Atoms
 from ase.calculators.singlepoint import SinglePointCalculator
 
 from ase_maze import arguments
-from ase_maze.calculators.base import HiddenStateCalculator, Solution
-from ase_maze.calculators.collapse import CollapseGuard
+from ase_maze.calculators.base import HiddenStateCalculator
 from ase_maze.calculators.geometry import Geometry, identical
-from ase_maze.calculators.options import core_distance_option, coulomb_settings
+from ase_maze.calculators.options import core_distance_option, coulomb_options
 from ase_maze.calculators.shell_equations import Drive, ShellEquations
-from ase_maze.errors import CollapseError, ConvergenceError, InputError
-from ase_maze.forcefield.assignment import assign_species, pick_label
+from ase_maze.calculators.state import Setup, Solution, State
+from ase_maze.errors import InputError
+from ase_maze.forcefield.assignment import pick_label
 from ase_maze.forcefield.model import ForceField, ForceFieldLike
-from ase_maze.geometry.lattice import transform_rows
-from ase_maze.solvers.equations import Outcome
-from ase_maze.solvers.predictor import Predictor
 from ase_maze.solvers.solver import Solver
-from ase_maze.terms.interactions import Interactions
+from ase_maze.terms.configuration import Configuration
+from ase_maze.terms.curvature import Curvature, Shares
+from ase_maze.terms.ions import Ions, Settings
 
 _NO_GYRATION = np.zeros(3)
-_LONGEST_FOLLOWED_MOVE = 0.5  # Å; after a longer one, the shells start from their cores
-
-
-class ShellMotion(NamedTuple):
-    """The shells of a run in a magnetic field: their displacements and their own velocities."""
-
-    displacements: np.ndarray
-    velocities: np.ndarray
 
 
 class ShellModel(HiddenStateCalculator):
@@ -41,12 +35,16 @@ class ShellModel(HiddenStateCalculator):
     force_field
         A built-in name, a path (TOML, JSON or GULP), a dict or a `ForceField`.
     coulomb
-        "auto" is the exact sum by the fastest route; "ewald" and "pme" name a route. "taper" is
-        q q' (1 − r/cutoff)³ / r.
+        "auto" is the force field's own law if it has one, and else the exact sum by the fastest
+        route; "ewald" and "pme" name a route. "taper" is q q' (1 − r/cutoff)³ / r. "wolf" is
+        Wolf's damped sum, and "dsf" the damped shifted force.
     cutoff
-        Range of the real-space Coulomb law, Å. Required for "taper", else chosen for speed.
+        Range of the real-space Coulomb law, Å. Required for "taper", 12 by default for "wolf"
+        and "dsf", and else chosen for speed.
+    damping
+        For "wolf" and "dsf", 1/Å; by default 0.2.
     accuracy
-        Bound on the RMS error that the Coulomb sum leaves in the ions' forces, eV/Å.
+        Bound on the RMS error that the lattice sums leave in the ions' forces, eV/Å.
     tolerance
         Bound on the largest force component left on a shell, eV/Å.
     solver
@@ -58,13 +56,14 @@ class ShellModel(HiddenStateCalculator):
     electric_field
         A uniform field, V/Å.
     max_shell_displacement, min_core_distance
-        The limits, in Å, beyond which a `CollapseError` is raised. By default each pair of
-        species gets a core distance from its own terms.
+        The limits, in Å, beyond which a `CollapseError` is raised. By default two cores may come
+        as close as the model keeps them apart.
     """
 
+    implemented_properties = [*HiddenStateCalculator.implemented_properties, "energies", "stresses"]
     option_names = (
-        *("force_field", "coulomb", "cutoff", "accuracy", "tolerance", "solver", "eta", "types"),
-        *("electric_field", "max_shell_displacement", "min_core_distance"),
+        *("force_field", "coulomb", "cutoff", "damping", "accuracy", "tolerance", "solver", "eta"),
+        *("types", "electric_field", "max_shell_displacement", "min_core_distance"),
     )
 
     def __init__(
@@ -73,6 +72,7 @@ class ShellModel(HiddenStateCalculator):
         *,
         coulomb: str = "auto",
         cutoff: float | None = None,
+        damping: float | None = None,
         accuracy: float = 1e-5,
         tolerance: float = 1e-6,
         solver: str = "newton",
@@ -87,6 +87,7 @@ class ShellModel(HiddenStateCalculator):
             force_field=force_field,
             coulomb=coulomb,
             cutoff=cutoff,
+            damping=damping,
             accuracy=accuracy,
             tolerance=tolerance,
             solver=solver,
@@ -100,147 +101,169 @@ class ShellModel(HiddenStateCalculator):
 
     @property
     def force_field(self) -> ForceField:
-        return self.parameters["force_field"]
+        return self._current_setup().force_field
 
-    def _configure(self, options: dict[str, Any]) -> dict[str, Any]:
-        force_field, settings = ForceField.load(options["force_field"]), coulomb_settings(options)
+    def _configure(self, options: dict[str, Any]) -> Setup:
+        force_field = ForceField.load(options["force_field"])
+        plain, coulomb = coulomb_options(options, force_field.coulomb)
         solver = Solver.from_options(
             options["solver"], options["tolerance"], options["eta"], axes=True
         )
         types, field = options["types"], options["electric_field"]
         if types is not None and not isinstance(types, Mapping):
             raise InputError(f"types must be a dict like {{'Mn': 'Mn_3+'}}, not {types!r}.")
-        for element, label in (types or {}).items():
+        types = dict(types or {})
+        for element, label in types.items():
             pick_label(force_field, element, label)
         longest = arguments.positive("max_shell_displacement", options["max_shell_displacement"])
+        settings = Settings(coulomb, core_distance_option(options["min_core_distance"]), longest)
+        if field is not None:
+            field = arguments.vector("electric_field", field).tolist()
         plain = {
             "force_field": force_field,
-            "coulomb": settings.method,
-            "cutoff": settings.cutoff,
-            "accuracy": settings.accuracy,
+            **plain,
             "tolerance": solver.tolerance,
             "solver": solver.method,
             "eta": None if solver.eta is None else np.resize(solver.eta, 3).tolist(),
-            "types": dict(types) if types else None,
-            "electric_field": None
-            if field is None
-            else arguments.vector("electric_field", field).tolist(),
+            "types": types or None,
+            "electric_field": field,
             "max_shell_displacement": longest,
-            "min_core_distance": core_distance_option(options["min_core_distance"]),
+            "min_core_distance": settings.min_core_distance,
         }
-        self._settings, self._solver = settings, solver
-        self._electric_field = np.array(plain["electric_field"] or (0.0, 0.0, 0.0))
-        return plain
+        return Setup(plain, (force_field, types), force_field, types, settings, solver)
 
-    def _bind(self, geometry: Geometry) -> Interactions:
-        options = self.parameters
-        types = options["types"] or {}
-        labels, species = assign_species(
-            self.force_field, geometry.numbers, types, geometry.ion_type
-        )
-        ions = Interactions(self.force_field, labels, species, self._settings)
-        limits = options["min_core_distance"], options["max_shell_displacement"]
-        self._guard = CollapseGuard(ions, *limits)
-        self._ion_charges = ions.charges.sum(axis=1)
-        self._electric_force = np.outer(ions.charges[:, 1], self._electric_field)
-        return ions
+    def _calculate_afresh(self, atoms: Atoms) -> None:
+        state, setup, now = self._state, self._setup, Geometry.view(atoms)
+        last = state.solution
+        if last and last.pull is not None and last.pull.size and state.still_pulled(setup, now):
+            self.drive_shells(atoms, last.pull, start=last.variables)  # only options have changed
+            return
+        super()._calculate_afresh(atoms)
+        if last is not None and state.was_pulled(setup, now):
+            warnings.warn(
+                "The ions were moved after a run in a magnetic field, so their shells are now at "
+                "rest. Until now the results were those of shells under the Lorentz force, which "
+                "are higher in energy. To compare energies, call calc.reset() after the run.",
+                UserWarning,
+                stacklevel=2,
+            )
+        field = setup.plain["electric_field"]
+        if field and any(field) and last and last.geometry.changes(now) != ["positions"]:
+            self._warn_if_strained_in_field(last.geometry, now)
 
-    def _solve(self, geometry: Geometry, history: Predictor | None) -> tuple[Solution, np.ndarray]:
-        ions = self.place(geometry)
-        equations = ShellEquations(ions, self._guard, Drive(self._electric_force, _NO_GYRATION))
-        if history is not None and self._continues(geometry):
-            outcome = self._solver.follow(equations, equations.predict(history.predict()))
-        else:
-            outcome = self._from_cores(ions, equations)
-        return self._conclude(geometry, ions, equations, outcome), equations.surroundings()
+    def _warn_if_strained_in_field(self, before: Geometry, now: Geometry) -> None:
+        if now.pbc.any() and before.same_ions(now) and not identical(before.cell, now.cell):
+            self._warn_once(
+                "strain",
+                True,
+                "The cell changes in an electric field. The stress is the physical one, but not "
+                "the slope of the energy, whose term −E·dipole depends on how the ions are "
+                "wrapped. Use an optimizer that needs only forces, such as BFGS or FIRE.",
+            )
 
-    def _continues(self, geometry: Geometry) -> bool:
-        """Whether the ions are near enough to the last ones for their shells to be followed."""
-        assert self._solution is not None
-        return geometry.near(self._solution.geometry, _LONGEST_FOLLOWED_MOVE)
-
-    def _from_cores(self, ions: Interactions, equations: ShellEquations) -> Outcome:
-        solve = self._solver.minimize if ions.polarizable else self._solver.follow
-        return solve(equations, np.zeros(3 * len(ions.species)))
-
-    def _conclude(
+    def _solve(
         self,
+        at: Configuration,
         geometry: Geometry,
-        ions: Interactions,
-        equations: ShellEquations,
-        outcome: Outcome,
-        lorentz: np.ndarray | None = None,
-    ) -> Solution:
+        guess: np.ndarray | None,
+        drive: Drive | None = None,
+        start: np.ndarray | None = None,
+    ) -> tuple[Solution, np.ndarray]:
+        """`drive` is a run's pull on the shells. With no guess they begin at `start`, if given."""
+        ions, solver, field = at.ions, self._setup.solver, self._setup.plain["electric_field"]
+        force, gyration = drive or (np.zeros((ions.count, 3)), _NO_GYRATION)
+        force = force + np.outer(ions.charges[:, 1], field) if field else force
+        equations = ShellEquations(at, Drive(force, gyration))
+        unknowns = np.zeros(ions.hidden_size)
+        if guess is not None:
+            outcome = solver.follow(equations, equations.predict(guess))
+        elif start is not None:
+            unknowns[: start.size] = start.reshape(-1)
+            outcome = solver.follow(equations, unknowns)
+        else:
+            outcome = (solver.minimize if ions.polarizable else solver.follow)(equations, unknowns)
         if not outcome.converged:
-            raise self._failure(ions, outcome)
-        energy, virial, gradients = equations.evaluation()[:3]
+            raise equations.failure(outcome, solver)
+        energy, virial, gradients, _ = equations.evaluation()
         # A core feels all forces on its ion but the Lorentz force's pull on the shell. Counting
         # the shell's residual in keeps the momentum exact, and the error from stiff springs out.
-        forces = -gradients if lorentz is None else lorentz - gradients
-        displacements, path = outcome.unknowns.reshape(-1, 3), outcome.convergence
-        return Solution(geometry, displacements, energy, forces, virial, path, lorentz is not None)
+        pull = None if drive is None else drive.pull(ions, outcome.unknowns)
+        forces, path = -gradients if pull is None else pull - gradients, outcome.convergence
+        solution = Solution(geometry, outcome.unknowns, energy, forces, virial, path, pull)
+        return solution, equations.surroundings()
 
-    def _failure(self, ions: Interactions, outcome: Outcome) -> ConvergenceError:
-        sizes = np.nan_to_num(abs(outcome.residual), nan=np.inf, posinf=np.inf)
-        ion, worst, tolerance = (
-            int(np.argmax(sizes)) // 3,
-            float(sizes.max()),
-            self._solver.tolerance,
-        )
-        if outcome.unbounded:
-            remedy = "The shells' energy has no minimum here: the springs are too weak."
-        elif worst < 1e-10:
-            remedy = "That is the level of rounding errors: use a tolerance of 1e-10 or more."
-        elif self._solver.method == "shake":
-            remedy = "Try a smaller eta or time step, or solver='newton'."
-        else:
-            remedy = "Look at the ions around it, and in a run try a shorter time step."
-        return ConvergenceError(
-            f"The shells did not converge in {outcome.convergence.iterations} iterations. The "
-            f"worst is that of ion {ion} ({ions.labels[ions.species[ion]]}), with a residual of "
-            f"{worst:.3g} eV/Å against a tolerance of {tolerance:g}. {remedy}",
-            ion,
-            worst,
-        )
-
-    def _properties(self, solution: Solution) -> dict[str, Any]:
-        shell_charges = self._ions(solution.geometry).charges[:, 1]
-        dipole = np.einsum("i,ij->j", self._ion_charges, solution.geometry.positions)
-        dipole += np.einsum("i,ij->j", shell_charges, solution.variables)
+    def _properties(self, solution: Solution, ions: Ions) -> dict[str, Any]:
+        charges = ions.charges[:, 0] + ions.charges[:, 1]
+        dipole = np.einsum("i,ij->j", charges, solution.geometry.positions)
+        dipole += np.einsum("i,ij->j", ions.charges[:, 1], _displacements(solution))
         energy, forces = solution.energy, solution.forces.copy()
-        if self.parameters["electric_field"]:
-            energy -= float(dipole @ self._electric_field)
-            forces += np.outer(self._ion_charges, self._electric_field)
-        charges = self._ion_charges.copy()
+        if field := self._setup.plain["electric_field"]:
+            energy -= float(dipole @ field)
+            forces += np.outer(charges, field)
         return {"energy": energy, "forces": forces, "dipole": dipole, "charges": charges}
+
+    def _add_costly_properties(self) -> None:
+        solution, ions = self._solved(None)
+        geometry, field = solution.geometry, self._setup.plain["electric_field"]
+        shares = self._explore(geometry, lambda at: Shares(at, solution.variables))[1]
+        energies, virials = shares.in_user_order()
+        # All that is left over is rounding, or a pair that was held inside its cut-off.
+        energies += (solution.energy - energies.sum()) / ions.count
+        virials += (solution.virial - virials.sum(axis=0)) / ions.count
+        if field:
+            dipoles = self.results["charges"][:, None] * geometry.positions
+            energies -= (dipoles + self.get_induced_dipoles()) @ field
+        stresses = {"stresses": virials / volume} if (volume := geometry.volume()) else {}
+        self.results.update(energies=energies, **stresses)
 
     def get_shell_displacements(self, atoms: Atoms | None = None) -> np.ndarray:
         """Shell minus core, N×3, in Å. It is zero for a rigid ion."""
-        return self.solution(atoms).variables.copy()
+        return _displacements(self._solved(atoms)[0]).copy()
 
     def get_shell_positions(self, atoms: Atoms | None = None) -> np.ndarray:
         """N×3, in Å. A rigid ion has its core's position."""
-        solution = self.solution(atoms)
-        return solution.geometry.positions + solution.variables
+        solution = self._solved(atoms)[0]
+        return solution.geometry.positions + _displacements(solution)
+
+    def get_shell_radii(self, atoms: Atoms | None = None) -> np.ndarray:
+        """The radius of each ion's breathing shell, in Å. It is zero for other ions."""
+        solution, ions = self._solved(atoms)
+        at_rest = np.array(
+            [kind.breathing.radius if kind.breathing else 0.0 for kind in ions.kinds]
+        )
+        swellings = solution.variables[3 * ions.count :]
+        return at_rest[ions.species] + (swellings if len(swellings) else 0.0)
+
+    def get_species(self, atoms: Atoms | None = None) -> np.ndarray:
+        """Each ion's label in the force field."""
+        ions = self._solved(atoms)[1]
+        return np.array(ions.labels)[ions.species]
+
+    def get_bonds(self, atoms: Atoms | None = None) -> np.ndarray:
+        """The bonds in use, as rows of two indices."""
+        topology = self._solved(atoms)[1].topology
+        return np.empty((0, 2), dtype=np.int64) if topology is None else topology.bonds.ions.copy()
 
     def get_induced_dipoles(self, atoms: Atoms | None = None) -> np.ndarray:
         """The shell's charge times its displacement, N×3, in e Å."""
-        solution = self.solution(atoms)
-        return self._ions(solution.geometry).charges[:, 1:] * solution.variables
+        solution, ions = self._solved(atoms)
+        return ions.charges[:, 1:] * _displacements(solution)
 
     def get_atoms_with_dipoles(self, atoms: Atoms | None = None) -> Atoms:
         """A copy with the results and the array "induced_dipoles", ready for an extxyz file."""
-        frame = self._given_or_last(atoms).copy()
-        frame.set_array("induced_dipoles", self.get_induced_dipoles(frame))
+        atoms = self._given_or_last(atoms)
+        dipoles, frame = self.get_induced_dipoles(atoms), atoms.copy()
+        frame.set_array("induced_dipoles", dipoles)
+        if frame.has("ion_type"):  # a blank label would leave a column of the file out
+            frame.arrays["ion_type"] = self.get_species(atoms)
         frame.calc = SinglePointCalculator(frame, **self.results)
         return frame
 
     def get_atoms_with_shells(self, atoms: Atoms | None = None) -> Atoms:
         """For viewing: the cores, then the shells as dummy atoms X. "ion" gives each one's ion."""
-        solution = self.solution(atoms)
-        geometry, ions = solution.geometry, self._ions(solution.geometry)
-        shells = np.flatnonzero(ions.springs)
-        shell_positions = (geometry.positions + solution.variables)[shells]
+        solution, ions = self._solved(atoms)
+        geometry, shells = solution.geometry, np.flatnonzero(ions.springs)
+        shell_positions = (geometry.positions + _displacements(solution))[shells]
         view = Atoms(
             numbers=np.concatenate([geometry.numbers, np.zeros_like(shells)]),
             positions=np.concatenate([geometry.positions, shell_positions]),
@@ -248,74 +271,67 @@ class ShellModel(HiddenStateCalculator):
             cell=geometry.cell,
             pbc=geometry.pbc,
         )
-        view.set_array("ion", np.concatenate([np.arange(len(ions.species)), shells]))
+        view.set_array("ion", np.concatenate([np.arange(ions.count), shells]))
         return view
 
-    # The interface of MaZeDynamics; dynamics/integrator.py describes it.
+    # For the analysis.
 
-    def core_charges(self, atoms: Atoms) -> np.ndarray:
-        return self._ions(Geometry.view(atoms).copy()).charges[:, 0].copy()
+    def at_rest(self, **changes: Any) -> "ShellModel":
+        """A copy with other options and the same bonds, that knows nothing of any run."""
+        twin = copy.copy(self)
+        twin._state = State(twin._state.bindings)
+        twin.set(**changes)
+        return twin
 
-    def start_shells(self, atoms: Atoms, field: np.ndarray) -> ShellMotion | None:
-        if not field.any():
-            if self._solution is not None and self._solution.in_field:
-                self._solution = None
-            return None
-        return self._hold(atoms, field, atoms.get_velocities(), None)
+    def curvature(self, atoms: Atoms, wave: np.ndarray | None = None) -> Curvature:
+        """All second derivatives at the solved shells."""
+        with self._lock:
+            solution = self._solved(atoms)[0]
+            measure = partial(Curvature, hidden=solution.variables, wave=wave)
+            return self._explore(solution.geometry, measure)[1]
 
-    def advance_shells(
-        self, atoms: Atoms, field: np.ndarray, shells: ShellMotion, moves: np.ndarray, step: float
-    ) -> ShellMotion:
-        geometry, last = Geometry.view(atoms).copy(), self._solution
-        ions = self.place(geometry)
-        # ṡ(t+h) = 2 (s(t+h) − s(t))/h − ṡ(t) is this, plus 2/h times the new displacement.
-        known = (2 / step) * (moves - shells.displacements) - shells.velocities
-        drive = Drive(self._electric_force + _lorentz(ions, known, field), (2 / step) * field)
-        equations = ShellEquations(ions, self._guard, drive)
-        history = (
-            self._history if last and last.in_field and last.geometry.same_ions(geometry) else None
-        )
-        outcome = None
-        if history is not None:
-            try:
-                outcome = self._solver.follow(equations, equations.predict(history.predict()))
-            except CollapseError:
-                outcome = None  # a poor prediction must not be the cause of a failure
-        if outcome is None or not outcome.converged:
-            history, outcome = None, self._solver.follow(equations, shells.displacements.flatten())
-        velocities = known + (2 / step) * outcome.unknowns.reshape(-1, 3)
-        lorentz = _lorentz(ions, velocities, field)
-        solution = self._conclude(geometry, ions, equations, outcome, lorentz)
-        self._commit(atoms, solution, equations.surroundings(), history)
-        return ShellMotion(solution.variables, velocities)
+    # For MaZeDynamics; dynamics/shells.py describes these.
 
-    def keep_shells(self, atoms: Atoms, field: np.ndarray, shells: ShellMotion) -> None:
-        last = self._solution
-        if last is None or not last.in_field or not identical(last.variables, shells.displacements):
-            self._hold(atoms, field, shells.velocities, shells.displacements)
-        self._note_momenta(atoms)
-        self._given_or_last(None).arrays["momenta"] = atoms.get_momenta()
-
-    def _hold(
-        self, atoms: Atoms, field: np.ndarray, velocities: np.ndarray, start: np.ndarray | None
-    ) -> ShellMotion:
-        """Solve the constraint for shells with given velocities."""
+    def site_charges(self, atoms: Atoms) -> np.ndarray:
         geometry = Geometry.view(atoms).copy()
-        ions = self.place(geometry)
-        lorentz = _lorentz(ions, velocities, field)
-        drive = Drive(self._electric_force + lorentz, _NO_GYRATION)
-        equations = ShellEquations(ions, self._guard, drive)
-        if start is None:
-            outcome = self._from_cores(ions, equations)
-        else:
-            outcome = self._solver.follow(equations, start.flatten())
-        solution = self._conclude(geometry, ions, equations, outcome, lorentz)
-        self._commit(atoms, solution, equations.surroundings(), None)
-        return ShellMotion(solution.variables, velocities)
+        geometry.validate()
+        return self._state.binding_for(self._current_setup(), geometry).ions.charges.copy()
+
+    def drive_shells(
+        self,
+        atoms: Atoms,
+        force: np.ndarray,
+        gyration: np.ndarray = _NO_GYRATION,
+        start: np.ndarray | None = None,
+    ) -> np.ndarray:
+        with self._lock:
+            last = self._state.solution
+            in_a_run = start is not None and last is not None and last.pull is not None
+            solve = partial(self._solve, drive=Drive(force, gyration), start=start)
+            self._advance(atoms, Geometry.view(atoms).copy(), solve, in_a_run)
+            assert self._state.solution is not None
+            return _displacements(self._state.solution)
+
+    def tie_shells(self, atoms: Atoms, displacements: np.ndarray) -> bool:
+        state, last = self._state, self._state.solution
+        if (
+            last is None
+            or last.pull is None
+            or state.bindings[0].setup is not self._current_setup()
+        ):
+            return False
+        if self.atoms is None or not identical(_displacements(last), displacements):
+            return False
+        if not last.geometry.equivalent(Geometry.view(atoms)):
+            return False
+        self._note_momenta(atoms)
+        self.atoms.arrays["momenta"] = atoms.get_momenta()
+        return True
+
+    def release_shells(self) -> None:
+        if self._state.solution is not None and self._state.solution.pull is not None:
+            self._state, self.results = State(self._state.bindings), {}
 
 
-def _lorentz(ions: Interactions, velocities: np.ndarray, field: np.ndarray) -> np.ndarray:
-    """q v × B for each shell."""
-    x, y, z = field.tolist()
-    turned = transform_rows(velocities, np.array([[0, -z, y], [z, 0, -x], [-y, x, 0]]))
-    return ions.charges[:, 1:] * turned
+def _displacements(solution: Solution) -> np.ndarray:
+    return solution.variables[: solution.forces.size].reshape(-1, 3)

@@ -19,7 +19,6 @@ from numba.extending import (
     intrinsic,
     lower_builtin,
     models,
-    overload,
     register_model,
     type_callable,
 )
@@ -124,6 +123,14 @@ def minimum(typing: Any, first: Any, second: Any) -> Any:
 
 
 @intrinsic
+def maximum(typing: Any, first: Any, second: Any) -> Any:
+    def build(builder: Any, first: Any, second: Any) -> Any:
+        return builder.select(builder.fcmp_ordered(">", first, second), first, second)
+
+    return _lanes(first, second), _emit(build)
+
+
+@intrinsic
 def if_less(typing: Any, left: Any, right: Any, value: Any) -> Any:
     """`value` in the lanes where left < right, and zero in the others."""
 
@@ -196,7 +203,7 @@ def inverse_sqrt(typing: Any, value: Any) -> Any:
 
 
 @intrinsic
-def _exp(typing: Any, value: Any) -> Any:
+def exp(typing: Any, value: Any) -> Any:
     def build(builder: Any, value: Any) -> Any:
         # Below -200 the result is negligible, and its products would be slow subnormals.
         floor = _constant(-200)
@@ -217,16 +224,6 @@ def _exp(typing: Any, value: Any) -> Any:
         return builder.fmul(series, builder.bitcast(power, _DOUBLES))
 
     return _lanes(value), _emit(build)
-
-
-def exp(value: Any) -> Any:
-    """The exponential of an array in Python, and of lanes in a kernel."""
-    return np.exp(value)
-
-
-@overload(exp, jit_options={"forceinline": True})
-def _exp_of_lanes(value):  # type: ignore[no-untyped-def]
-    return lambda value: _exp(value)
 
 
 def _address(context: Any, builder: Any, kind: Any, array: Any, offset: Any) -> Any:
@@ -328,6 +325,30 @@ def load_records(typing: Any, table: Any, rows: Any, offset: Any) -> Any:
         return context.make_tuple(builder, columns, _transpose(builder, records))
 
     return columns(table, rows, types.intp), generate
+
+
+@intrinsic
+def load_interval(typing: Any, table: Any, origin: Any, value: Any, shift: Any) -> Any:
+    """The eight columns of the rows that the values' leading bits pick, then the rounded values.
+
+    A row is the bits of `value` shifted down, plus the low bits of `origin`.
+    """
+    columns = types.UniTuple(_lanes, WIDTH + 1)
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        words, places = ir.VectorType(values[3].type, WIDTH), _broadcast(builder, values[3])
+        leading = builder.lshr(builder.bitcast(values[2], words), places)
+        rows = builder.add(leading, builder.bitcast(values[1], words))
+        rows = builder.trunc(rows, ir.VectorType(_INT32, WIDTH))
+        records = []
+        for lane in range(WIDTH):
+            row = builder.zext(builder.extract_element(rows, _INT32(lane)), values[3].type)
+            address = _address(context, builder, table, values[0], builder.mul(row, row.type(8)))
+            records.append(builder.load(_vector_at(builder, address), align=8))
+        rounded = builder.bitcast(builder.shl(leading, places), _DOUBLES)
+        return context.make_tuple(builder, columns, [*_transpose(builder, records), rounded])
+
+    return columns(table, _lanes, _lanes, types.int64), generate
 
 
 @intrinsic

@@ -81,7 +81,7 @@ def pack_calculator(calculator: Any) -> dict[str, Any]:
     stored = {"class": type(calculator).__name__}
     if not isinstance(calculator, HiddenStateCalculator):
         return stored
-    return {**stored, "options": calculator.todict(), "state": calculator.export_state()}
+    return {**stored, "options": calculator.export_options(), "state": calculator.export_state()}
 
 
 def unpack_calculator(stored: dict[str, Any], atoms: Atoms, given: Any) -> Any:
@@ -93,13 +93,17 @@ def unpack_calculator(stored: dict[str, Any], atoms: Atoms, given: Any) -> Any:
     calculator = _CALCULATORS[stored["class"]](**stored["options"]) if given is None else given
     if same_model(stored, calculator):
         calculator.import_state(atoms, stored["state"])
+    elif isinstance(calculator, ShellModel):  # other options leave the bonds as they were
+        ours, theirs = calculator.export_options(), stored.get("options", {})
+        if all(ours.get(key) == theirs.get(key) for key in ("force_field", "types")):
+            calculator.import_state(atoms, stored["state"], current=False)
     return calculator
 
 
 def same_model(stored: dict[str, Any], calculator: Any) -> bool:
     """Whether the stored hidden state is valid for this calculator."""
     ours = isinstance(calculator, HiddenStateCalculator)
-    return ours and calculator.todict() == stored.get("options")
+    return ours and calculator.export_options() == stored.get("options")
 
 
 def as_rng(rng: Any) -> np.random.Generator | np.random.RandomState:

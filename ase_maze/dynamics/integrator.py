@@ -1,7 +1,7 @@
 """One step of the cores and their shells, at constant energy."""
 
 import math
-from typing import Any, NamedTuple, Protocol, runtime_checkable
+from typing import Any, NamedTuple
 
 import numpy as np
 from ase import Atoms
@@ -9,39 +9,12 @@ from ase.calculators.calculator import PropertyNotImplementedError
 from ase.constraints import FixAtoms
 
 from ase_maze.calculators.geometry import Geometry, identical
-from ase_maze.calculators.shell_model import ShellMotion
+from ase_maze.dynamics.shells import HasShells, ShellMotion, Shells
 from ase_maze.dynamics.splitting import drift, kick
 from ase_maze.errors import CollapseError, InputError
 from ase_maze.frames import TESLA, field_frame
 
 _NEW_SHELLS = ("force_field", "types")  # with any other option changed, they are the same shells
-
-
-@runtime_checkable
-class HasShells(Protocol):
-    """All that the dynamics asks of a calculator with hidden variables.
-
-    After each call about shells, the calculator's results belong to those shells.
-    """
-
-    parameters: dict[str, Any]
-
-    def core_charges(self, atoms: Atoms) -> np.ndarray:
-        """The charges that the field turns."""
-
-    def start_shells(self, atoms: Atoms, field: np.ndarray) -> ShellMotion | None:
-        """Give each shell its core's velocity, and solve for its position. None with no field."""
-
-    def advance_shells(
-        self, atoms: Atoms, field: np.ndarray, shells: ShellMotion, moves: np.ndarray, step: float
-    ) -> ShellMotion:
-        """Solve the constraint one `step` on, in which the cores made `moves`."""
-
-    def keep_shells(self, atoms: Atoms, field: np.ndarray, shells: ShellMotion) -> None:
-        """Tie these shells to the atoms and their momenta, whatever was calculated meanwhile."""
-
-    def get_shell_displacements(self, atoms: Atoms) -> np.ndarray:
-        """Where the last of these calls left the shells."""
 
 
 class _Setting(NamedTuple):
@@ -99,6 +72,7 @@ class Integrator:
         self.atoms, self.field_T, self.field = atoms, field_T, field_T * TESLA
         self.reversals = 0
         self._in_field, self._frame = bool(field_T.any()), field_frame(self.field)
+        self._rule: Shells | None = None
         self._shells: ShellMotion | None = None
         self._left: Geometry | None = None  # the atoms as the last step left them
         self._setting = _Setting(None, {}, np.empty(0), False, None, [])
@@ -158,20 +132,17 @@ class Integrator:
             self.check()
             atoms.set_momenta(atoms.get_momenta())  # a fixed ion must not carry any
             same_ions = same_ions and self._same_momenta()
-        if same_ions and last.same_options(now.options):
+        same_shells = self._shells is not None and all(
+            now.options.get(name) == last.options.get(name) for name in _NEW_SHELLS
+        )
+        if same_ions and (same_shells or last.same_options(now.options)):
             self._adopt(now, self._shells)
-        elif (
-            same_ions
-            and self._shells is not None
-            and all(now.options.get(name) == last.options.get(name) for name in _NEW_SHELLS)
-        ):
-            # The shells jump to their new places, and the jump must not count as a velocity.
-            self._keep_shells()
-            places = atoms.calc.get_shell_displacements(atoms)
-            self._adopt(now, self._shells._replace(displacements=places))
-        elif isinstance(atoms.calc, HasShells):
-            self._adopt(now, atoms.calc.start_shells(atoms, self.field))
+        elif not isinstance(atoms.calc, HasShells):
+            self._adopt(now, None)
+        elif self._in_field:
+            self._adopt(now, Shells(atoms).start(self.field))
         else:
+            atoms.calc.release_shells()
             self._adopt(now, None)
 
     def _same_momenta(self) -> bool:
@@ -183,13 +154,14 @@ class Integrator:
         if charges.shape != (len(self.atoms),) or not np.isfinite(charges).all():
             raise InputError(f"Each ion needs one finite charge, and they have {charges}.")
         rates, left = charges * (self.field @ self._frame[2]) / 2, Geometry.view(self.atoms).copy()
-        vars(self).update(_setting=setting, _shells=shells, _rates=rates, _left=left)  # at once
+        rule = shells and Shells(self.atoms)
+        vars(self).update(_setting=setting, _rule=rule, _shells=shells, _rates=rates, _left=left)
         self._keep_shells()
 
     def _charges(self) -> np.ndarray:
         atoms = self.atoms
-        if hasattr(atoms.calc, "core_charges"):
-            return atoms.calc.core_charges(atoms)
+        if hasattr(atoms.calc, "site_charges"):
+            return atoms.calc.site_charges(atoms)[:, 0]
         try:
             return np.asarray(atoms.calc.get_property("charges", atoms), dtype=float)
         except (PropertyNotImplementedError, AttributeError):
@@ -206,8 +178,8 @@ class Integrator:
         self._keep_shells()
 
     def _keep_shells(self) -> None:
-        if self._shells is not None:
-            self.atoms.calc.keep_shells(self.atoms, self.field, self._shells)
+        if self._rule and self._shells:
+            self._shells = self._rule.keep(self._shells, self.field)
 
     def reverse(self) -> None:
         self.prepare()
@@ -231,9 +203,9 @@ class Integrator:
             else:  # ASE's setters would cost more than the splitting
                 atoms.arrays["positions"] += moves
                 atoms.arrays["momenta"][...] = momenta
-            shells = self._shells and atoms.calc.advance_shells(
-                atoms, self.field, self._shells, moves, h
-            )
+            shells = self._shells
+            if self._rule and shells:
+                shells = self._rule.advance(shells, self.field, moves, h)
             forces = self._forces()
         except CollapseError as error:
             if error.atoms is None:

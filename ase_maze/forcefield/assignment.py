@@ -60,9 +60,9 @@ def assign_species(
     for term in force_field.unsupported:
         if set(term.species) <= set(labels):
             raise ForceFieldError(
-                f"The term {term.name!r} on line {term.line} of the GULP file acts on "
-                f"{', '.join(term.species) or 'every species'}, and ase_maze does not support it. "
-                "Remove it from the file if you can do without it."
+                f"The term {term.name!r} on line {term.line} of {term.file or 'the GULP file'} "
+                f"acts on {', '.join(term.species) or 'every species'}, and ase_maze does not "
+                f"support it. {term.reason or 'Remove it from the file if you can do without it.'}"
             )
     index = {kind: labels.index(label) for kind, label in chosen.items()}
     return labels, np.array([index[kind] for kind in kinds], dtype=np.int64)

@@ -1,6 +1,8 @@
 """The ForceField class."""
 
+import hashlib
 import json
+import math
 import os
 from collections.abc import Mapping
 from pathlib import Path
@@ -9,30 +11,34 @@ from typing import Any
 
 import tomli_w
 from ase import units
+from ase.data import atomic_numbers
 
 from ase_maze.arguments import suggest
 from ase_maze.errors import ForceFieldError
 from ase_maze.forcefield.files import read_content
+from ase_maze.forcefield.forms.group_base import GroupForm
+from ase_maze.forcefield.forms.pair_base import Ends, PairForm
 from ase_maze.forcefield.schema import (
-    Angle,
+    GROUP_KINDS,
+    Coulomb,
     Definition,
-    Pair,
+    Molecules,
     Species,
     Unsupported,
-    split_site,
-    validated,
 )
+from ase_maze.forcefield.tables import split_site, validated
 from ase_maze.storage import replacing
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # which only adds to version 1
 COULOMB_CONSTANT = units.Hartree * units.Bohr
 _BUILT_IN = Path(__file__).parent / "data"
+_LONGEST_LIST = 50  # numbers, in a summary
 
 
 class ForceField:
     """An immutable, validated shell model. Make one with `load` or `from_dict`."""
 
-    __slots__ = ("_definition",)
+    __slots__ = ("_definition", "_summary")
 
     def __init__(self, content: Mapping[str, Any], source: str = "The force field"):
         if not isinstance(content, Mapping):
@@ -44,12 +50,13 @@ class ForceField:
         version = content.pop("format_version", FORMAT_VERSION)
         if not isinstance(version, int | float):
             raise ForceFieldError(f"{source} has format_version {version!r}. Write a bare number.")
-        if version != FORMAT_VERSION:
+        if version not in range(1, FORMAT_VERSION + 1):
             raise ForceFieldError(
                 f"{source} has format_version {version!r}, and this ase_maze reads "
-                f"{FORMAT_VERSION}. Upgrade ase_maze."
+                f"1 to {FORMAT_VERSION}. Upgrade ase_maze."
             )
         self._definition = validated(Definition, content, source)
+        self._summary = ""  # as JSON, made on first use
 
     @classmethod
     def from_dict(cls, content: Mapping[str, Any]) -> "ForceField":
@@ -96,12 +103,31 @@ class ForceField:
         return MappingProxyType(self._definition.species)
 
     @property
-    def pairs(self) -> tuple[Pair, ...]:
+    def energy_offset(self) -> float:
+        return self._definition.energy_offset
+
+    @property
+    def coulomb(self) -> Coulomb | None:
+        """The model's own short-ranged Coulomb law, if it has one."""
+        return self._definition.coulomb
+
+    @property
+    def molecules(self) -> Molecules | None:
+        molecules = self._definition.molecules
+        return molecules and molecules.model_copy(deep=True)
+
+    @property
+    def pairs(self) -> tuple[PairForm, ...]:
         return self._definition.pairs
 
     @property
-    def angles(self) -> tuple[Angle, ...]:
-        return self._definition.angles
+    def angles(self) -> tuple[GroupForm, ...]:
+        return self.groups["angles"]
+
+    @property
+    def groups(self) -> dict[str, tuple[GroupForm, ...]]:
+        """The terms with three or more sites, by their key in the format."""
+        return {key: getattr(self._definition, key) for key in GROUP_KINDS}
 
     @property
     def unsupported(self) -> tuple[Unsupported, ...]:
@@ -110,6 +136,40 @@ class ForceField:
 
     def todict(self) -> dict[str, Any]:
         return self._definition.model_dump(mode="json", exclude_defaults=True)
+
+    def summary(self) -> dict[str, Any]:
+        """`todict` for every frame of a trajectory: a long list is replaced by its checksum."""
+        self._summary = self._summary or json.dumps(self._summarize())
+        return json.loads(self._summary)
+
+    def _summarize(self) -> dict[str, Any]:
+        content = self.todict()
+        for pair in content.get("pairs", ()):
+            for key, value in pair.items():
+                if isinstance(value, list) and len(value) > _LONGEST_LIST:
+                    checksum = hashlib.sha256(json.dumps(value).encode()).hexdigest()[:16]
+                    pair[key] = f"{len(value)} numbers with the checksum {checksum}"
+        return content
+
+    def ends(self, *sites: str) -> Ends:
+        """What a pair form may know of two sites."""
+        charges, numbers = [], []
+        for label, on_shell in map(split_site, sites):
+            species = self.species[label]
+            charges.append((species.shell_charge or 0.0) if on_shell else species.core_charge)
+            numbers.append(atomic_numbers[species.element or label])
+        return Ends(self.coulomb_constant, (charges[0], charges[1]), (numbers[0], numbers[1]))
+
+    def rest_radius(self, site: str) -> float | None:
+        """In Å, if the site is a breathing shell."""
+        label, on_shell = split_site(site)
+        breathing = self.species[label].breathing
+        return breathing.radius if on_shell and breathing else None
+
+    def breathing_parts(self, pair: PairForm) -> tuple[PairForm, PairForm, float] | None:
+        """`pair.breathing_part()`, if one of its sites breathes."""
+        breathes = any(self.rest_radius(site) is not None for site in pair.sites)
+        return pair.breathing_part() if breathes else None
 
     def write(self, path: str | os.PathLike) -> None:
         """Write TOML or JSON, as the suffix of `path` says."""
@@ -127,17 +187,27 @@ class ForceField:
         for label, species in self.species.items():
             element = {"element": species.element} if species.element else {}
             content["species"][label] = {**element, "core_charge": round(species.charge, 12)}
-        for term in content.get("pairs", []) + content.get("angles", []):
-            term["sites"] = [f"{split_site(site)[0]}.core" for site in term["sites"]]
+        content["pairs"] = [entry for pair in self.pairs for entry in self._held_rigid(pair)]
+        for key in ("pairs", *GROUP_KINDS):
+            for term in content.get(key, ()):
+                term["sites"] = [f"{split_site(site)[0]}.core" for site in term["sites"]]
         if self.name and any(species.polarizable for species in self.species.values()):
             content["name"] = f"{self.name} (rigid)"
         return ForceField(content)
 
+    def _held_rigid(self, pair: PairForm) -> list[dict[str, Any]]:
+        """The term between different ions, with its charges and any radii frozen."""
+        scope = tuple(relation for relation in pair.scope if relation != "own")
+        entry = pair.frozen(self.ends(*pair.sites)).model_copy(update={"scope": scope}).todict()
+        if parts := self.breathing_parts(pair):
+            entry["A"] *= math.exp(sum(self.rest_radius(s) or 0.0 for s in pair.sites) / parts[2])
+        return [entry] if scope else []
+
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, ForceField) and self.todict() == other.todict()
+        return isinstance(other, ForceField) and self._definition == other._definition
 
     def __hash__(self) -> int:
-        return hash((frozenset(self.species.items()), self.pairs, self.angles))
+        return hash((frozenset(self.species.items()), self.pairs, *self.groups.values()))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return ForceField, (self.todict(),)

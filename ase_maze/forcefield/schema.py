@@ -1,76 +1,55 @@
 """The shape of a force field, which the dict, the JSON and the TOML share."""
 
-from collections.abc import Mapping
-from typing import Annotated, Any, Literal, Self, TypeVar
+from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
-import numpy as np
 from ase.data import atomic_numbers
-from pydantic import (
-    AfterValidator,
-    BaseModel,
-    BeforeValidator,
-    ConfigDict,
-    Field,
-    ValidationError,
-    model_validator,
-)
+from pydantic import AfterValidator, Field, field_validator, model_validator
 
 from ase_maze.arguments import suggest
-from ase_maze.errors import ForceFieldError
+from ase_maze.forcefield.forms import angles, out_of_plane, torsions, triangles
+from ase_maze.forcefield.forms.base import one_of
+from ase_maze.forcefield.forms.breathing import BreathingForm
+from ase_maze.forcefield.forms.group_base import GroupForm
+from ase_maze.forcefield.forms.pairs import PairForm
+from ase_maze.forcefield.tables import (
+    AnyCase,
+    Label,
+    NotNegative,
+    Number,
+    Positive,
+    Table,
+    split_site,
+)
 
-
-def _refuse_text_and_flags(value: Any) -> Any:
-    if isinstance(value, bool | np.bool_ | str | bytes):
-        raise ValueError(f"{value!r} is not a number; write it without quotes, like 0.317")
-    return value
-
-
-def _check_site(site: str) -> str:
-    if not site.endswith((".core", ".shell")):
-        raise ValueError(f"the site {site!r} must be written LABEL.core or LABEL.shell")
-    return site
-
-
-Number = Annotated[float, BeforeValidator(_refuse_text_and_flags), Field(allow_inf_nan=False)]
-Positive = Annotated[Number, Field(gt=0)]
-NotNegative = Annotated[Number, Field(ge=0)]
-Exponent = Annotated[int, Field(ge=1, le=48)]
-Site = Annotated[str, AfterValidator(_check_site)]
-
-
-def split_site(site: str) -> tuple[str, bool]:
-    """The species label, and whether the site is its shell."""
-    label, _, kind = site.rpartition(".")
-    return label, kind == "shell"
-
-
-class Table(BaseModel):
-    """An immutable table that refuses keys it does not know."""
-
-    model_config = ConfigDict(frozen=True, defer_build=True)
-
-    @model_validator(mode="before")
-    @classmethod
-    def _refuse_unknown_keys(cls, content: Any) -> Any:
-        if isinstance(content, Mapping):
-            for key in content:
-                if key not in cls.model_fields:
-                    raise ValueError(f"unknown key {key!r}. {suggest(key, cls.model_fields)}")
-        return content
+# Each kind of term with three or more sites, by its key in a force field.
+GROUP_KINDS: dict[str, type[GroupForm]] = {
+    "angles": angles.AngleForm,
+    "triangles": triangles.TriangleForm,
+    "torsions": torsions.TorsionForm,
+    "out_of_plane": out_of_plane.OutOfPlaneForm,
+}
+if TYPE_CHECKING:
+    Pair = PairForm
+    Breathing = BreathingForm
+else:
+    Pair, Breathing = one_of(PairForm), one_of(BreathingForm)
 
 
 class Species(Table):
     """An ion. With a shell, its spring has the energy k2 d²/2 + k4 d⁴/24."""
 
-    element: str | None = None
+    element: Annotated[str, AfterValidator(lambda name: name.strip().capitalize())] | None = None
     core_charge: Number
     shell_charge: Number | None = None
     k2: Positive | None = None
     k4: NotNegative = 0.0
+    breathing: Breathing | None = None
 
     @model_validator(mode="after")
     def _check_shell(self) -> Self:
-        if (self.shell_charge is None) != (self.k2 is None) or (self.k4 and self.k2 is None):
+        needs_shell = self.k4 or self.breathing
+        if (self.shell_charge is None) != (self.k2 is None) or (needs_shell and self.k2 is None):
             raise ValueError(
                 "a polarizable ion needs both shell_charge and k2; a rigid one has neither"
             )
@@ -85,96 +64,40 @@ class Species(Table):
         return self.core_charge + (self.shell_charge or 0.0)
 
 
-class _Pair(Table):
-    form: str
-    sites: tuple[Site, Site]
-    rmin: NotNegative = 0.0
-    taper: bool = False
+class Molecules(Table):
+    """Two cores bond within `tolerance` times the sum of their `radii`, if both have one."""
 
-    @property
-    def reach(self) -> float:
-        """The distance from which the term is zero."""
-        return self.cutoff  # type: ignore[attr-defined]
+    exclude_coulomb: Annotated[Literal["none", "1-2", "1-3", "1-4", "molecule"], AnyCase]
+    coulomb_scale14: Number = 1.0
+    radii: dict[Label, Annotated[Number, Field(ge=0, le=5)]] = {}
+    tolerance: Annotated[Number, Field(gt=0, le=3)] = 1.2
+    no_bond: tuple[tuple[Label, Label], ...] = ()
+
+    def coulomb_weight(self, relation: str) -> float:
+        """The share of their Coulomb energy that two ions keep."""
+        last = ("none", "1-2", "1-3", "1-4", "molecule").index(self.exclude_coulomb)
+        if relation in ("1-2", "1-3", "1-4", "1-5+")[:last]:
+            return 0.0
+        return self.coulomb_scale14 if relation == "1-4" else 1.0
+
+    def bond_limit(self, first: str, second: str) -> float:
+        radii = self.radii.get(first, 0.0), self.radii.get(second, 0.0)
+        barred = (first, second) in self.no_bond or (second, first) in self.no_bond
+        return 0.0 if barred or not all(radii) else self.tolerance * sum(radii)
+
+
+class Coulomb(Table):
+    """A short-ranged Coulomb law that is part of the model, in place of the exact sum."""
+
+    method: Annotated[Literal["taper", "wolf", "dsf"], AnyCase]
+    cutoff: Positive
+    damping: NotNegative | None = None
 
     @model_validator(mode="after")
-    def _check_range(self) -> Self:
-        if self.rmin >= self.reach:
-            raise ValueError(f"rmin ({self.rmin}) must be less than the cutoff ({self.reach})")
+    def _check_damping(self) -> Self:
+        if (self.damping is None) != (self.method == "taper"):
+            raise ValueError("'wolf' and 'dsf' need a damping in 1/Å, and 'taper' has none")
         return self
-
-
-class Buckingham(_Pair):
-    """A exp(−r/rho) − C/r⁶ − D/r⁸."""
-
-    form: Literal["buckingham"]
-    A: Number = 0.0
-    rho: Positive | None = None
-    C: Number = 0.0
-    D: Number = 0.0
-    cutoff: Positive
-
-    @model_validator(mode="after")
-    def _check_rho(self) -> Self:
-        if self.A and self.rho is None:
-            raise ValueError("A needs its decay length rho")
-        return self
-
-
-class LennardJones(_Pair):
-    """4 epsilon ((sigma/r)¹² − (sigma/r)⁶), or A/r^m − B/r^n."""
-
-    form: Literal["lennard-jones"]
-    epsilon: NotNegative | None = None
-    sigma: Positive | None = None
-    A: Number | None = None
-    B: Number | None = None
-    m: Exponent = 12
-    n: Exponent = 6
-    cutoff: Positive
-
-    @model_validator(mode="after")
-    def _check_parameters(self) -> Self:
-        well = (self.epsilon is not None) + (self.sigma is not None)
-        powers = self.A is not None or self.B is not None
-        if (well, powers) not in ((2, False), (0, True)) or (well and (self.m, self.n) != (12, 6)):
-            raise ValueError("give either epsilon and sigma, or A and B (and optionally m and n)")
-        return self
-
-
-class Morse(_Pair):
-    """D ((1 − exp(−a (r − r0)))² − 1)."""
-
-    form: Literal["morse"]
-    D: Number
-    a: Positive
-    r0: NotNegative
-    cutoff: Positive
-
-
-class Wall(_Pair):
-    """A (radius − r)³ inside the radius, and zero beyond."""
-
-    form: Literal["wall"]
-    A: Positive
-    radius: Positive
-    cutoff: Positive | None = None
-
-    @property
-    def reach(self) -> float:
-        return min(self.radius, self.cutoff or self.radius)
-
-
-Pair = Annotated[Buckingham | LennardJones | Morse | Wall, Field(discriminator="form")]
-
-
-class Angle(Table):
-    """k (θ − theta0)²/2, with k in eV/rad² and theta0 in degrees."""
-
-    form: Literal["harmonic"]
-    sites: tuple[Site, Site, Site]
-    k: NotNegative
-    theta0: Annotated[Number, Field(ge=0, le=180)]
-    cutoffs: tuple[Positive, Positive, Positive]
 
 
 class Unsupported(Table):
@@ -183,16 +106,34 @@ class Unsupported(Table):
     name: str
     line: int
     species: tuple[str, ...]
+    file: str | None = None
+    reason: str | None = None
 
 
-class Definition(Table):
+class _Parts(Table):
     name: str | None = None
     citation: str | None = None
     coulomb_constant: Positive | None = None
-    species: Annotated[dict[str, Species], Field(min_length=1)]
+    energy_offset: Number = 0.0
+    coulomb: Coulomb | None = None
+    species: Annotated[dict[Label, Species], Field(min_length=1)]
+    molecules: Molecules | None = None
     pairs: tuple[Pair, ...] = ()
-    angles: tuple[Angle, ...] = ()
     unsupported: tuple[Unsupported, ...] = ()
+
+    def terms(self) -> Iterator[tuple[str, PairForm | GroupForm]]:
+        """Every term, with its place, such as "pairs[2]"."""
+        for key in ("pairs", *GROUP_KINDS):
+            for index, term in enumerate(getattr(self, key)):
+                yield f"{key}[{index}]", term
+
+    @field_validator("species", mode="before")
+    @classmethod
+    def _refuse_twins(cls, species: Any) -> Any:
+        labels = [str(label).strip() for label in species] if isinstance(species, Mapping) else []
+        if len(set(labels)) < len(labels):
+            raise ValueError(f"{max(labels, key=labels.count)!r} stands twice. Keep one")
+        return species
 
     @model_validator(mode="after")
     def _check_references(self) -> Self:
@@ -202,10 +143,16 @@ class Definition(Table):
                     f"species.{label}: {species.element or label!r} is not a chemical symbol; "
                     'name one with the key element, as in element = "Mn"'
                 )
-        for kind, terms in (("pairs", self.pairs), ("angles", self.angles)):
-            for index, term in enumerate(terms):
-                for site in term.sites:
-                    self._check_site_exists(f"{kind}[{index}]", site)
+        for place, term in self.terms():
+            for site in term.sites:
+                self._check_site_exists(place, site)
+            if self.molecules is None and not _acts_without_bonds(term):
+                raise ValueError(
+                    f"{place}: its scope needs bonds, so the force field needs a table 'molecules'"
+                )
+        if self.molecules:
+            for label in (*self.molecules.radii, *sum(self.molecules.no_bond, ())):
+                self._check_site_exists("molecules", f"{label}.core")
         return self
 
     def _check_site_exists(self, place: str, site: str) -> None:
@@ -216,29 +163,15 @@ class Definition(Table):
             raise ValueError(f"{place}: {label} is rigid, so write {label}.core for {site}")
 
 
-_Model = TypeVar("_Model", bound=Table)
+def _acts_without_bonds(term: PairForm | GroupForm) -> bool:
+    scopes = [term.scope] if isinstance(term.scope, str) else term.scope
+    return bool({"all", "inter", "own"} & set(scopes))
 
 
-def validated(model: type[_Model], content: Any, source: str) -> _Model:
-    """Build `model`, or raise a ForceFieldError with a line for each fault."""
-    try:
-        return model.model_validate(content)
-    except ValidationError as error:
-        faults = [_describe(fault) for fault in error.errors()]
-        raise ForceFieldError(f"{source} is invalid: " + "\n  ".join(faults)) from None
+if TYPE_CHECKING:
+    Definition = _Parts
+else:
+    from pydantic import create_model
 
-
-def _describe(fault: Any) -> str:
-    place = "".join(f"[{key}]" if isinstance(key, int) else f".{key}" for key in fault["loc"])
-    if fault["type"] == "value_error":
-        text = str(fault["ctx"]["error"])
-    elif fault["type"] == "missing":
-        text = "this is required, but missing"
-    elif fault["type"] == "union_tag_invalid":
-        forms = fault["ctx"]["expected_tags"].replace("'", "").split(", ")
-        text = f"unknown form {fault['ctx']['tag']!r}. {suggest(fault['ctx']['tag'], forms)}"
-    elif fault["type"] == "union_tag_not_found":
-        text = "the key form is required, but missing"
-    else:
-        text = f"{fault['msg']}, not {fault['input']!r:.80}"
-    return f"{place[1:]}: {text}" if place else text
+    _GROUPS = {key: (tuple[one_of(kind), ...], ()) for key, kind in GROUP_KINDS.items()}
+    Definition = create_model("Definition", __base__=_Parts, **_GROUPS)

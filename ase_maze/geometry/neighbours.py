@@ -12,6 +12,7 @@ from ase_maze.compiled.kernels import inline, kernel, subroutine
 from ase_maze.compiled.lanes import WIDTH, Lanes, aligned_zeros, load_bits
 from ase_maze.compiled.threads import ALONE, Team, fan_out, for_light_work, share
 from ase_maze.errors import InputError
+from ase_maze.geometry.groups import Groups
 from ase_maze.geometry.lattice import UNITS_HINT, Lattice, transform_rows
 from ase_maze.geometry.sites import CORE_CHARGE, SHELL
 from ase_maze.limits import MAX_NEIGHBOURS_PER_ION, require_memory
@@ -197,27 +198,53 @@ def _fill(team: Team, arguments: tuple) -> tuple[float, float]:
 
 @kernel
 def _tabulate(
-    pairs: Pairs, anchors: np.ndarray, cell: np.ndarray, limit: float, table: np.ndarray
+    pairs: Pairs, points: np.ndarray, cell: np.ndarray, limit: float, rows: tuple, table: np.ndarray
 ) -> int:
     """Count the pairs within `limit`, and write as many as fit."""
     count = 0
-    for i in range(len(anchors)):
+    for i in range(rows[0], rows[1]):
         for slot in range(pairs.spans[i, 0, 0], pairs.spans[i, -1, 1]):
             j, packed = pairs.partners[slot], pairs.images[slot]
-            if j == len(anchors):
+            if j == len(pairs.species):
                 continue
             a, b = (packed & _MASK) - _BIAS, (packed >> _BITS & _MASK) - _BIAS
             c, square = (packed >> 2 * _BITS) - _BIAS, 0.0
             for axis in range(3):
                 shift = a * cell[0, axis] + b * cell[1, axis] + c * cell[2, axis]
-                component = anchors[j, axis] + shift - anchors[i, axis]
+                component = points[j, axis] + shift - points[i, axis]
                 square += component * component
             if square < limit * limit:
                 if count < len(table):
-                    table[count, 0], table[count, 1], table[count, 5] = i, j, np.sqrt(square)
+                    table[count, 0], table[count, 1] = i, j
                     table[count, 2], table[count, 3], table[count, 4] = a, b, c
                 count += 1
     return count
+
+
+def listed_pairs(
+    pairs: Pairs, points: np.ndarray, cell: np.ndarray, limit: float, rows: range | None = None
+) -> Groups:
+    """The entries of a list, or of some of its rows, whose `points` lie within `limit`."""
+    span = (rows.start, rows.stop) if rows else (0, len(pairs.species))
+    source = pairs, points, cell, float(limit), span
+    table = np.empty((_tabulate(*source, np.empty((0, 5), np.int64)), 5), np.int64)
+    _tabulate(*source, table)
+    return Groups.of_pairs(table[:, 0], table[:, 1], table[:, 2:])
+
+
+@kernel
+def _strike(pairs: Pairs, ions: np.ndarray, images: np.ndarray) -> None:
+    for k in range(len(ions)):
+        for end in range(2):
+            i, j, image = (
+                ions[k, end],
+                ions[k, 1 - end],
+                2 * _HOME - images[k] if end else images[k],
+            )
+            other = pairs.species[j]
+            for slot in range(pairs.spans[i, other, 0], pairs.spans[i, other, 1]):
+                if pairs.partners[slot] == j and pairs.images[slot] == image:
+                    pairs.partners[slot] = len(pairs.species)
 
 
 class NeighbourList:
@@ -260,7 +287,7 @@ class NeighbourList:
         self.order = np.empty(len(positions), dtype=np.int64)
         _sort_into_bins(scaled, species, bins, np.empty((len(scaled), 4), np.int64), self.order)
         self._wraps, self._fractional = wraps.take(self.order, 0), fractional.take(self.order, 0)
-        self._follow(lattice)
+        self.follow(lattice)
 
         spans = np.empty((len(positions), species_count, 2), dtype=np.int64)
         if recycled is not None and recycled.team == team:  # fresh pages are slow to touch
@@ -270,7 +297,7 @@ class NeighbourList:
         needed = np.zeros(team.chunks, dtype=np.int64)
         while True:
             self.pairs = Pairs(species[self.order], spans, *entries)
-            _search(team, (self._anchors, lattice.vectors, bins, radius, self.pairs, needed))
+            _search(team, (self.anchors, lattice.vectors, bins, radius, self.pairs, needed))
             if needed.max() <= len(entries[0]) // team.chunks:
                 break
             entries = self._allocate(needed.max())
@@ -280,11 +307,11 @@ class NeighbourList:
         _require_room(size)
         return aligned_zeros(size, np.int32), aligned_zeros(size, np.int32)
 
-    def _follow(self, lattice: Lattice) -> None:
+    def follow(self, lattice: Lattice) -> None:
         """Carry the anchors along with the cell; compression uses up some of the margin."""
         self._lattice = lattice
         self._offsets = transform_rows(self._wraps, lattice.vectors)
-        self._anchors = transform_rows(self._fractional, lattice.vectors)
+        self.anchors = transform_rows(self._fractional, lattice.vectors)
         self._slack = self.margin
         if lattice is not self._origin[1]:
             deformation = self._origin[1].inverse @ lattice.vectors
@@ -303,18 +330,38 @@ class NeighbourList:
     ) -> tuple[bool, float]:
         """Write the sites. Return whether the list holds for them, and the longest spring."""
         if lattice is not self._lattice:
-            self._follow(lattice)
-        ions = positions, displacements, charges, self.order, self._offsets, self._anchors
+            self.follow(lattice)
+        ions = positions, displacements, charges, self.order, self._offsets, self.anchors
         strayed, stretched = _fill(self.team, (*ions, sites, self._extremes))
         return strayed <= min(self._slack, 2 * self.margin), stretched
 
-    def separations(self, limit: float) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-        """For anchors within `limit`: the two sorted ions, the second's image, the distance."""
-        source = self.pairs, self._anchors, self._lattice.vectors, limit
-        table = np.empty((_tabulate(*source, np.empty((0, 6))), 6))
-        _tabulate(*source, table)
-        first, second = table[:, :2].T.astype(np.int64)
-        return first, second, table[:, 2:5], table[:, 5]
+    def in_list_order(self, ions: np.ndarray, images: np.ndarray, cell: np.ndarray) -> Groups:
+        """Groups of the user's ions, whose images count the user's `cell`, as they are listed."""
+        ions = np.argsort(self.order)[ions]
+        images = np.rint(images @ (cell @ self._lattice.inverse) + self._wraps[ions])
+        return Groups(ions, (images - images[:, :1]).astype(np.int64))
+
+    def in_user_order(self, groups: Groups, cell: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The reverse."""
+        images = groups.images - self._wraps[groups.ions]
+        images = images @ (self._lattice.vectors @ np.linalg.inv(cell))
+        return self.order[groups.ions], np.rint(images).astype(np.int64)
+
+    def set_apart(self, groups: Groups) -> Pairs:
+        """Take some pairs out of this list, and give them one of their own, however far apart."""
+        species, kinds = self.pairs.species, self.pairs.spans.shape[1]
+        packed = _HOME + (groups.images[:, 1] << _BITS * np.arange(3)).sum(axis=1)
+        _strike(self.pairs, np.ascontiguousarray(groups.ions), packed)
+        keys = groups.ions[:, 0] * kinds + species[groups.ions[:, 1]]
+        counts = np.bincount(keys, minlength=len(species) * kinds)
+        sizes = -(-counts // WIDTH) * WIDTH
+        stops, order = sizes.cumsum(), np.argsort(keys, kind="stable")
+        slots = np.arange(len(keys)) + np.repeat(stops - sizes - counts.cumsum() + counts, counts)
+        partners, images = (aligned_zeros(stops[-1], np.int32) for _ in range(2))
+        partners[:], images[:] = len(species), _HOME
+        partners[slots], images[slots] = groups.ions[order, 1], packed[order]
+        spans = np.column_stack([stops - sizes, stops]).reshape(len(species), kinds, 2)
+        return Pairs(species, spans, partners, images)
 
     def recipe(self) -> dict[str, Any]:
         """What builds this very list again. Its order decides how the sums round."""
@@ -323,20 +370,27 @@ class NeighbourList:
             "positions": positions,
             "vectors": lattice.vectors,
             "periodic": lattice.periodic,
-            "cutoff": self.cutoff,
             "margin": self.margin,
         }
+
+
+def pair_vectors(
+    positions: np.ndarray, lattice: Lattice, cutoff: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The two ions of each pair closer than `cutoff`, once, and the vector between them."""
+    alike = np.zeros(len(positions), dtype=np.int64)
+    neighbours = NeighbourList(positions, alike, lattice, float(cutoff), 0.0, ALONE)
+    found = listed_pairs(neighbours.pairs, neighbours.anchors, lattice.vectors, cutoff)
+    first, second = neighbours.order[found.ions.T]
+    return first, second, found.arms(neighbours.anchors, lattice.vectors)[:, 1]
 
 
 def pairs_within(
     positions: np.ndarray, lattice: Lattice, cutoff: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The two ions and the distance of each pair closer than `cutoff`, once."""
-    cutoff = float(cutoff)
-    alike = np.zeros(len(positions), dtype=np.int64)
-    neighbours = NeighbourList(positions, alike, lattice, cutoff, 0.0, ALONE)
-    first, second, _, distances = neighbours.separations(cutoff)
-    return neighbours.order[first], neighbours.order[second], distances
+    """The same, with the distance in place of the vector."""
+    first, second, vectors = pair_vectors(positions, lattice, cutoff)
+    return first, second, np.sqrt(np.einsum("ij,ij->i", vectors, vectors))
 
 
 def _expected_pairs(

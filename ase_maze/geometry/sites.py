@@ -1,25 +1,18 @@
-"""The arrays that all terms share, and the contract of a term.
+"""The records that all terms share.
 
 Ions are sorted by place, and each has a record of eight doubles, one cache line:
 
-    sites      x y z (core)   dx dy dz (shell minus core)   core charge   shell charge
-    gradients  ∂E/∂R (3)      ∂E/∂d (3)                     ∂E/∂(core charge)   unused
-    blocks     ∂²E/∂d², as xx yy zz yz xz xy                unused        unused
+    sites      x y z (core)    dx dy dz (shell minus core)   core charge   shell charge
+    probe      x y z (shell)   a trial change of d (3)       and of R      shell charge
+    gradients  ∂E/∂x (3)       ∂E/∂d (3)                     ∂E/∂R         ∂E/∂(core charge)
+    blocks     ∂²E/∂d², as xx yy zz yz xz xy                 ∂²E/∂R²       unused
 
-∂E/∂R moves core and shell together, and the virial ∂E/∂strain holds the displacements d fixed.
-A last, extra record stands far away with no charge; it fills the unused lanes of a vector.
-
-A term's `add(sites, sums, linearize)` adds to the gradients and the totals. With `linearize` it
-owes only ∂E/∂d and the blocks, and keeps what its `add_product(probe, sums)` needs to apply the
-rest of the shells' Hessian. A probe is a table of sites with the shells' positions in the first
-three columns and a trial displacement in the next three. Products need only be good to about
-1e-4, since every solve ends with a true evaluation.
-
-A term whose team is a queue's does its work later, so it must not read the sums, nor pass a
-temporary array to a kernel.
+R is a breathing shell's radius. ∂E/∂x moves core and shell together, and the virial ∂E/∂strain
+holds the displacements d fixed. A last, extra record stands far away with no charge; it fills
+the unused lanes of a vector.
 """
 
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 
@@ -28,10 +21,11 @@ from ase_maze.compiled.lanes import WIDTH, aligned_zeros, lanes, load, store, to
 from ase_maze.compiled.threads import Team, fan_out, for_light_work, share
 
 SHELL, CORE_CHARGE, SHELL_CHARGE = 3, 6, 7  # columns of the sites
-POTENTIAL = 6  # column of the gradients
+RADIUS, POTENTIAL = 6, 7  # columns of the gradients
 ENERGY, VIRIAL = 0, 1  # columns of the totals; the virial is in Voigt order
 FAR = 1e12  # Å
 VOIGT = np.array([[0, 5, 4], [5, 1, 3], [4, 3, 2]])
+UNIT_STRAINS = np.array([np.equal(VOIGT, k) / (1 if k < 3 else 2) for k in range(6)])
 
 
 class Sums(NamedTuple):
@@ -42,10 +36,12 @@ class Sums(NamedTuple):
     totals: np.ndarray
 
 
-class Term(Protocol):
-    def add(self, sites: np.ndarray, sums: Sums, linearize: bool) -> None: ...
+class Gauge(NamedTuple):
+    """If `held`, these sites and this cell decide what lies inside a plain cut-off."""
 
-    def add_product(self, probe: np.ndarray, sums: Sums) -> None: ...
+    held: bool
+    sites: np.ndarray
+    cell: np.ndarray
 
 
 def new_sites(ion_count: int) -> np.ndarray:
@@ -121,6 +117,8 @@ def _probe_chunk(
             probe[i, axis] = sites[i, axis] + sites[i, SHELL + axis]
             probe[i, SHELL + axis] = trial[3 * order[i] + axis]
         probe[i, SHELL_CHARGE] = sites[i, SHELL_CHARGE]
+        if len(trial) > 3 * len(order):
+            probe[i, RADIUS] = trial[3 * len(order) + order[i]]
 
 
 @kernel

@@ -3,16 +3,19 @@
 The plain law has P = 0, and the paper's taper (1 − r/rc)³/r expands into this form. For Ewald's
 splitting P is −erf(αr)/r, which is smooth in r² down to r = 0. It is fitted as finely as the
 splitting warrants, then nudged so that energy and force reach zero at the cut-off: a jump there
-would make the energy drift and spoil the predictor.
+would make the energy drift and spoil the predictor. The damped laws are the same P, with a
+constant and, for the shifted force, a linear term.
 """
 
+import math
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
 from numpy.polynomial.legendre import leggauss
 
+from ase_maze.compiled.jets import power_series
 from ase_maze.compiled.kernels import inline
 from ase_maze.compiled.lanes import Lanes, at, if_less, lanes, minimum
 
@@ -25,6 +28,7 @@ class CoulombLaw(NamedTuple):
     cutoff_squared: float
     linear: float
     series: np.ndarray  # P, 2 P' and 4 P'' in falling powers of t = 2 r²/rc² − 1; even length
+    jumps: bool = False  # whether the force does, at the cut-off
 
 
 def _law(constant: float, cutoff: float, linear: float, smooth: Polynomial) -> CoulombLaw:
@@ -46,8 +50,8 @@ def tapered_law(constant: float, cutoff: float) -> CoulombLaw:
     return _law(constant, cutoff, 3 / cutoff**2, Polynomial([-3.5, -0.5]) / cutoff)
 
 
-@lru_cache(maxsize=32)
-def screened_law(constant: float, cutoff: float, alpha: float) -> CoulombLaw:
+def _screening(cutoff: float, alpha: float, error: float) -> Polynomial:
+    """−erf(αr)/r in t, but for a constant, with a slope that is good to `error` times α."""
     nodes, weights = leggauss(64)
     nodes, reach = (nodes + 1) / 2, (alpha * cutoff) ** 2
 
@@ -57,12 +61,45 @@ def screened_law(constant: float, cutoff: float, alpha: float) -> CoulombLaw:
         return alpha * reach / (2 * np.sqrt(np.pi)) * (gaussians @ (weights * nodes**2))
 
     fit = Chebyshev.interpolate(slope, 47)
-    negligible = alpha * max(0.1 * np.exp(-reach), 3e-15)
+    negligible = alpha * max(error, 3e-15)
     size = max(int(np.argmax(abs(fit.coef.astype(float)) < negligible)) or 47, _NUDGE_POWER)
-    smooth = fit.truncate(size | 1).convert(kind=Polynomial).integ()
+    return fit.truncate(size | 1).convert(kind=Polynomial).integ()
+
+
+@lru_cache(maxsize=32)
+def damped_law(constant: float, cutoff: float, alpha: float, shift_force: bool) -> CoulombLaw:
+    """erfc(αr)/r less its value at the cut-off (Wolf), and perhaps less its slope there."""
+    smooth = _screening(cutoff, alpha, 1e-13) if alpha else Polynomial([0.0])
+    bell = 2 * alpha / math.sqrt(math.pi) * math.exp(-((alpha * cutoff) ** 2))
+    linear = shift_force * (math.erfc(alpha * cutoff) / cutoff + bell) / cutoff
+    law = _law(constant, cutoff, linear, smooth - smooth(1) - 1 / cutoff - linear * cutoff)
+    return law._replace(jumps=not shift_force)
+
+
+@lru_cache(maxsize=32)
+def screened_law(constant: float, cutoff: float, alpha: float) -> CoulombLaw:
+    smooth = _screening(cutoff, alpha, 0.1 * math.exp(-((alpha * cutoff) ** 2)))
     nudge = Polynomial([0.5, 0.5]) ** _NUDGE_POWER
     smooth += nudge * (1 / (4 * cutoff) - smooth.deriv()(1)) / nudge.deriv()(1)
     return _law(constant, cutoff, 0.0, smooth - smooth(1) - 1 / cutoff)
+
+
+class Laws(NamedTuple):
+    between: CoulombLaw  # different ions
+    within: CoulombLaw  # one ion, which must not feel the part of the sum that the waves take
+    own_coupling: float  # what that part adds to a shell's own stiffness, over its charge²
+
+
+def laws_for(method: str, constant: float, cutoff: float | None, alpha: float) -> Laws:
+    plain = plain_law(constant)
+    if cutoff is None:
+        return Laws(plain, plain, 0.0)
+    if method == "taper":
+        return Laws(tapered_law(constant, cutoff), plain, 0.0)
+    if method in ("wolf", "dsf"):
+        return Laws(damped_law(constant, cutoff, alpha, method == "dsf"), plain, 0.0)
+    screened = screened_law(constant, cutoff, alpha)
+    return Laws(screened, screened, smooth_at_zero(screened, 1))
 
 
 @inline
@@ -71,7 +108,7 @@ def smooth_part(law: CoulombLaw, square: Lanes, curvature: bool) -> tuple[Lanes,
 
     Even and odd powers run side by side, to halve the latency.
     """
-    t = minimum(square * (2 / law.cutoff_squared) - 1.0, 1.0)
+    t = minimum(square * (2 / law.cutoff_squared) - 1.0, 1.2)  # a held pair may stray outside
     t2, series = t * t, law.series
     odd0, odd1, odd2 = lanes(at(series, 0)), lanes(at(series, 1)), lanes(at(series, 2))
     even0, even1, even2 = lanes(at(series, 3)), lanes(at(series, 4)), lanes(at(series, 5))
@@ -86,17 +123,28 @@ def smooth_part(law: CoulombLaw, square: Lanes, curvature: bool) -> tuple[Lanes,
 
 @inline
 def coulomb(
-    law: CoulombLaw, charges: Lanes, square: Lanes, inverse: Lanes, curvature: bool
+    law: CoulombLaw, charges: Lanes, square: Lanes, inverse: Lanes, gauged: Lanes, curvature: bool
 ) -> tuple[Lanes, Lanes, Lanes]:
     """The energy, and f and h such that the gradient is f r and the Hessian f + h r⊗r."""
     value, slope, bend = smooth_part(law, square, curvature)
-    strength = if_less(square, law.cutoff_squared, law.constant * charges)
+    strength = if_less(gauged, law.cutoff_squared, law.constant * charges)
     inverse_square = inverse * inverse
     return (
         strength * (value + inverse * (1.0 + law.linear * square)),
         strength * (slope + inverse * (law.linear - inverse_square)),
         strength * (bend + inverse * inverse_square * (3.0 * inverse_square - law.linear)),
     )
+
+
+def smooth_formula(law: CoulombLaw, square: Any) -> Any:
+    """P times the Coulomb constant, for arrays and jets."""
+    t = square * (2 / law.cutoff_squared) - 1.0
+    return power_series((law.constant * law.series[::-1, 0]).tolist(), t)
+
+
+def law_formula(law: CoulombLaw, charges: float, r: Any) -> Any:
+    """The whole law, within its cut-off."""
+    return charges * (law.constant * (1.0 / r + law.linear * r) + smooth_formula(law, r * r))
 
 
 def smooth_at_zero(law: CoulombLaw, order: int) -> float:

@@ -1,6 +1,10 @@
-"""The reciprocal half of Ewald's sum, exact or by smooth particle mesh, with tin-foil boundary."""
+"""The reciprocal half of Ewald's sum, exact or by smooth particle mesh.
 
-from typing import NamedTuple
+E = Σ green(k²) |Σ q exp(i k·r)|² / 2V, over the reciprocal lattice.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -8,6 +12,7 @@ from ase_maze.compiled.kernels import kernel, subroutine
 from ase_maze.compiled.lanes import aligned_zeros, padded
 from ase_maze.compiled.threads import Team, fan_out
 from ase_maze.geometry.sites import Sums
+from ase_maze.longrange.green import Green
 from ase_maze.longrange.transform import Influence, Transform, convolve, transform_planes
 from ase_maze.longrange.windows import ORDER, Grid, gather, spread
 
@@ -71,9 +76,9 @@ def _aligned(array: np.ndarray) -> np.ndarray:
 class ModeSum:
     """The sum at one resolution. Call `set_cell` first."""
 
-    def __init__(self, resolution: Resolution, alpha: float, constant: float, team: Team):
+    def __init__(self, resolution: Resolution, team: Team):
         self._highest, mesh = resolution
-        self._alpha, self._constant, self._team = alpha, constant, team
+        self._team = team
         x, y, z = (2 * highest + 2 for highest in self._highest)
         modes = x, y, padded(z)
         if mesh is None:
@@ -89,64 +94,28 @@ class ModeSum:
         scratch = aligned_zeros((team.chunks, max(self._values.shape[1], 2 * x) * modes[2]))
         backward = tuple(_aligned(basis.T) for basis in bases)
         self._transform = Transform(tuple(bases), backward, planes, scratch)
+        self._z_modes = modes[2] // 2
 
-    def set_cell(self, cell: np.ndarray) -> None:
+    def set_cell(self, cell: np.ndarray, green: Green, factor: Callable | None = None) -> None:
+        """`factor(waves, decays)` multiplies the weights, if given."""
         inverse = np.linalg.inv(cell)
         scale = self._mesh if self._mesh[0] else 2 * np.pi
         self._grid = Grid(self._values, self._mesh, np.array(inverse * scale), self._windows)
         reciprocal = np.ascontiguousarray(2 * np.pi * inverse.T)
-        weights = np.zeros((self._highest[1] + 1, self._highest[0] + 1, 4, self._z_modes()))
-        self._influence = Influence(weights, reciprocal, 1 / (4 * self._alpha**2))
-        strength = 4 * np.pi * self._constant / abs(np.linalg.det(cell))
-        _fill_weights(self._influence, self._highest[2], strength)
-
-    def _z_modes(self) -> int:
-        return self._transform.planes.shape[2] // 2
+        b, a, signs, c = np.ogrid[
+            : self._highest[1] + 1, : self._highest[0] + 1, :4, : self._z_modes
+        ]
+        indices = a, b * (1 - (signs & 2)), c * (1 - 2 * (signs & 1))
+        waves: list[Any] = [sum(map(np.multiply, indices, column)) for column in reciprocal.T]
+        weights, slopes, _ = green.at(waves[0] ** 2 + waves[1] ** 2 + waves[2] ** 2, order=1)
+        decays = -2 * slopes / weights
+        # Each wave stands for its opposite too, but a zero index has only one sign.
+        count = 2.0 / ((1 + (a == 0)) * (1 + (b == 0)) * (1 + (c == 0))) * (c <= self._highest[2])
+        weights *= count / abs(np.linalg.det(cell)) * (factor(waves, decays) if factor else 1.0)
+        self._influence = Influence(weights, decays, reciprocal)
 
     def apply(
         self, sites: np.ndarray, sums: Sums, dipoles: bool, measure: bool, linearize: bool
     ) -> None:
         tables = self._grid, self._transform, self._influence
         _apply(self._team, *tables, sites, sums, dipoles, measure, linearize)
-
-
-@kernel
-def _fill_weights(influence: Influence, highest_z: int, strength: float) -> None:
-    weights, k, width = influence
-    for b in range(weights.shape[0]):
-        for a in range(weights.shape[1]):
-            for c in range(highest_z + 1):
-                # Each wave stands for its opposite too, but a zero index has only one sign.
-                count = 2.0 / ((1 + (a == 0)) * (1 + (b == 0)) * (1 + (c == 0)))
-                for signs in range(4):
-                    sy, sz = 1.0 - (signs & 2), 1.0 - 2 * (signs & 1)
-                    square = 0.0
-                    for axis in range(3):
-                        component = a * k[0, axis] + sy * b * k[1, axis] + sz * c * k[2, axis]
-                        square += component * component
-                    # What is left at k = 0 is the energy of a neutralizing background.
-                    green = np.exp(-min(width * square, 200.0)) / square if square else -width
-                    weights[b, a, signs, c] = count * strength * green
-
-
-class ReciprocalSum:
-    """The term. Products use a coarser resolution, which the solver can afford."""
-
-    def __init__(
-        self, fine: Resolution, coarse: Resolution, alpha: float, constant: float, team: Team
-    ):
-        self._fine = ModeSum(fine, alpha, constant, team)
-        self._coarse = ModeSum(coarse, alpha, constant, team)
-
-    def set_cell(self, cell: np.ndarray) -> None:
-        self._fine.set_cell(cell)
-        self._coarse.set_cell(cell)
-
-    def add(self, sites: np.ndarray, sums: Sums, linearize: bool) -> None:
-        self._fine.apply(sites, sums, False, not linearize, linearize)
-
-    def add_product(self, probe: np.ndarray, sums: Sums) -> None:
-        self._coarse.apply(probe, sums, True, False, False)
-
-    def add_potential(self, sites: np.ndarray, sums: Sums, exact: bool) -> None:
-        (self._fine if exact else self._coarse).apply(sites, sums, False, False, False)

@@ -39,8 +39,8 @@ class Transform(NamedTuple):
 
 class Influence(NamedTuple):
     weights: np.ndarray  # [y mode, x mode, the four signs of y and z, z mode]
+    decays: np.ndarray  # likewise: −2 ∂ ln(weight)/∂k²
     reciprocal: np.ndarray  # the reciprocal vectors, with their 2π, as rows
-    width: float  # 1/(4α²)
 
 
 @subroutine
@@ -98,13 +98,13 @@ def transform_planes(
 
 
 @inline
-def _add_virial(sums: tuple, influence: Influence, index: tuple, energy: Lanes) -> tuple:
+def _add_virial(sums: tuple, influence: Influence, index: tuple, row: int, energy: Lanes) -> tuple:
     """Add the energy of some waves, and their virial but for its isotropic part."""
     (a, b, c), k = index, influence.reciprocal
     x = a * k[0, 0] + b * k[1, 0] + c * k[2, 0]
     y = a * k[0, 1] + b * k[1, 1] + c * k[2, 1]
     z = a * k[0, 2] + b * k[1, 2] + c * k[2, 2]
-    scale = 2.0 * energy * (influence.width + 1.0 / (x * x + y * y + z * z + 1e-100))
+    scale = energy * load_doubled(influence.decays, row)
     stretch = plus(sums[1], scale, (x * x, y * y, z * z))
     return sums[0] + energy, stretch, plus(sums[2], scale, (y * z, x * z, x * y))
 
@@ -143,8 +143,9 @@ def _weigh(
                 )
                 if measure:
                     z = c + load_doubled(_COUNT, 0)
-                    sums = _add_virial(sums, influence, (a, sy * b, z), 0.5 * on_up * up)
-                    sums = _add_virial(sums, influence, (a, sy * b, 0 - z), 0.5 * on_down * down)
+                    sums = _add_virial(sums, influence, (a, sy * b, z), row, 0.5 * on_up * up)
+                    row, energy = row + z_count, 0.5 * on_down * down
+                    sums = _add_virial(sums, influence, (a, sy * b, 0 - z), row, energy)
             store(array, i, potential[0])
             store(array, i + half, potential[1])
             store(array, i + stride, potential[2])

@@ -1,8 +1,8 @@
 """Chooses the Coulomb method, cut-off, splitting and mesh from the accuracy and a cost model.
 
 Errors are estimated for randomly placed charges, after Kolafa and Perram. The cell enters only
-through sizes rounded to a coarse scale. So a plan is the same on every run, never depends on
-what came before, and does not change with every small strain.
+through sizes rounded to a coarse scale, and the ions only through how crowded they are. So a plan
+is the same on every run, and does not change with every small strain.
 """
 
 import math
@@ -19,12 +19,14 @@ from ase_maze.limits import require_memory
 from ase_maze.longrange.reciprocal import MIN_MODE, Resolution
 from ase_maze.longrange.windows import ORDER
 
-METHODS = ("auto", "ewald", "pme", "taper")
+SHORT_RANGED = ("taper", "wolf", "dsf")
+METHODS = ("auto", "ewald", "pme", *SHORT_RANGED)
 MIN_SPLIT_CUTOFF = 4.0  # Å
 _SIZE_STEP = 1.04
 # How far each estimate may go, over the accuracy. The estimates are pessimistic; with these,
 # measured errors on melts, slabs and rattled crystals stay below two thirds of the accuracy.
 _REAL_SHARE, _TAIL_SHARE, _MESH_SHARE = 1.0, 5.0, 1.0
+_CROWD_BIN = 6.0  # Å
 _SMALL_CELL = 200  # ions; below this, errors add up coherently and more accuracy costs nothing
 _PRODUCT_WAVES = 5.0  # highest wave number in the solver's products, over α
 
@@ -38,6 +40,7 @@ class CoulombSettings(NamedTuple):
     method: str
     cutoff: float | None
     accuracy: float
+    damping: float | None = None
 
 
 class Demand(NamedTuple):
@@ -53,7 +56,7 @@ class Demand(NamedTuple):
 class CoulombPlan:
     """How the Coulomb sum is done. Lengths are in Å, and `alpha` in 1/Å."""
 
-    method: str  # "direct", "taper", "ewald" or "pme"
+    method: str  # "direct", "ewald", "pme", "taper", "wolf" or "dsf"
     cutoff: float | None = None
     alpha: float = 0.0
     fine: Resolution | None = None
@@ -66,12 +69,32 @@ def _round_up(size: float) -> float:
     return _SIZE_STEP ** (math.ceil(math.log(size, _SIZE_STEP) - 0.37) + 0.37)
 
 
+def crowded_density(positions: np.ndarray, lattice: Lattice) -> float:
+    """The density around a typical ion, rounded up, if that is well above the mean. Else zero."""
+    fractional, periodic = lattice.fractional(positions), lattice.periodic
+    fractional = np.where(periodic, fractional % 1, fractional - fractional.min(axis=0))
+    extents = np.where(periodic, 1.0, fractional.max(axis=0) + 3.0)
+    shape = np.maximum(extents * lattice.heights // _CROWD_BIN, 1).astype(np.int64)
+    bins = np.minimum((fractional * (shape / extents)).astype(np.int64), shape - 1)
+    counts = np.unique(np.ravel_multi_index(tuple(bins.T), shape), return_counts=True)[1]
+    volume = lattice.volume * extents.prod()
+    density = (counts * (counts - 1)).sum() / len(positions) * shape.prod() / volume
+    if density < 1.3 * len(positions) / volume:
+        return 0.0
+    return 2.0 ** math.ceil(math.log2(1.4 * density))  # a bin on the surface is partly empty
+
+
 def plan_coulomb(
-    settings: CoulombSettings, demand: Demand, lattice: Lattice, positions: np.ndarray
+    settings: CoulombSettings,
+    demand: Demand,
+    lattice: Lattice,
+    positions: np.ndarray,
+    crowded: float,
 ) -> CoulombPlan:
+    """`crowded` is from `crowded_density`."""
     dimensions = int(lattice.periodic.sum())
-    if settings.method == "taper":
-        return CoulombPlan("taper", settings.cutoff)
+    if settings.method in SHORT_RANGED:
+        return CoulombPlan(settings.method, settings.cutoff, settings.damping or 0.0)
     if dimensions == 0:
         if settings.method != "auto":
             raise InputError(
@@ -84,15 +107,27 @@ def plan_coulomb(
             f"The full Coulomb sum is not available for a wire (pbc={lattice.periodic.tolist()}). "
             "Put it in a wide cell with pbc=True and check that the width does not matter."
         )
-    lengths = [_round_up(length) for length in np.linalg.norm(lattice.vectors, axis=1)]
-    volume, slab = _round_up(lattice.volume ** (1 / 3)) ** 3, None
+    (lengths, volume), slab = _rounded_size(lattice), None
     if dimensions == 2:
         axis = int(np.argmin(lattice.periodic))
         extent = np.ptp(np.einsum("ij,j->i", positions, lattice.vectors[axis]))
         lengths[axis] = _round_up(extent + 3.0)  # with room for the shells
         volume *= lengths[axis]
         slab = axis, _round_up(lattice.heights[lattice.periodic].max())
-    return _cheapest(settings, demand, tuple(lengths), volume, slab)
+    return _cheapest(
+        settings, demand, tuple(lengths), max(demand.ion_count / volume, crowded), slab
+    )
+
+
+def _rounded_size(lattice: Lattice) -> tuple[list[float], float]:
+    lengths = [_round_up(length) for length in np.linalg.norm(lattice.vectors, axis=1)]
+    return lengths, _round_up(lattice.volume ** (1 / 3)) ** 3
+
+
+def _allowed_error(accuracy: float, ion_count: int, strength: float) -> float:
+    """For unit charges and a unit Coulomb constant."""
+    smallness = min(1.0, ion_count / _SMALL_CELL) ** 2
+    return min(max(accuracy * smallness, min(accuracy, 1e-11)) / max(strength, 1.0), 1e-3)
 
 
 @lru_cache(maxsize=256)
@@ -100,15 +135,12 @@ def _cheapest(
     settings: CoulombSettings,
     demand: Demand,
     lengths: tuple[float, ...],
-    volume: float,
+    density: float,
     slab: tuple[int, float] | None,
 ) -> CoulombPlan:
-    density = demand.ion_count / volume
-    smallness = min(1.0, demand.ion_count / _SMALL_CELL) ** 2
-    allowed = max(settings.accuracy * smallness, min(settings.accuracy, 1e-11))
-    allowed = min(allowed / max(demand.strength, 1.0), 1e-3)
-    allowed *= 0.7 if slab else 1.0  # its ions sit closer than `volume` suggests
-    crowding = math.sqrt(max(density, 0.01))  # ions in a mostly empty box still sit close
+    allowed = _allowed_error(settings.accuracy, demand.ion_count, demand.strength)
+    allowed *= 0.7 if slab else 1.0  # its ions sit closer than `density` suggests
+    crowding = math.sqrt(max(density, 0.01))  # even a few ions may sit close
     spacing = density ** (-1 / 3)
     cutoffs = [max(6.0, spacing) * 1.035**step for step in range(48)]
     cutoffs = [settings.cutoff] if settings.cutoff else [*cutoffs, max(demand.pair_range, 6.0)]
@@ -126,17 +158,10 @@ def _cheapest(
             # Ripples in a slab's field fade as exp(−2π gap/period).
             gap = slab[1] / (2 * math.pi) * math.log(15 / allowed)
             box[slab[0]] = height = box[slab[0]] + max(gap, cutoff)
-        highest = 6 * alpha
-        for _ in range(3):
-            tail = math.log(crowding * alpha * math.sqrt(8 / highest) / (_TAIL_SHARE * allowed))
-            highest = 2 * alpha * math.sqrt(max(tail, 6.25))
         pairs = 2 * math.pi / 3 * density * (max(cutoff, demand.pair_range) + 0.9) ** 3
         real_cost = demand.ion_count * pairs * (_EVALUATIONS * _PAIR + _PRODUCTS * _PAIR_PRODUCT)
         for method in ("ewald", "pme") if settings.method == "auto" else (settings.method,):
-            step = _mesh_step(alpha, highest, crowding, allowed) if method == "pme" else None
-            fine = _resolve(box, highest, step)
-            rough = _PRODUCT_WAVES * alpha
-            coarse = _resolve(box, rough, step and max(step, 0.9 * math.pi / rough))
+            fine, coarse = _resolutions(box, alpha, crowding, allowed, method == "pme")
             cost = real_cost + _EVALUATIONS * _cost(fine, demand.site_count)
             cost += _PRODUCTS * _cost(coarse, demand.ion_count)
             options.append((cost, CoulombPlan(method, cutoff, alpha, fine, coarse, height)))
@@ -149,6 +174,44 @@ def _cheapest(
         "Check that the cell is in Å, and leave the cutoff for ase_maze to choose.",
     )
     return plan
+
+
+def dispersion_alpha(accuracy: float, ion_count: int, strongest: float, reach: float) -> float:
+    """The splitting at which the real-space half of `strongest`/r⁶ is negligible at `reach`."""
+    allowed, x = _allowed_error(accuracy, ion_count, 1.0), 12.0
+    for _ in range(4):  # x is (α reach)², and some fifty pairs lie near the cut-off
+        force = 50 * strongest * x**3 / reach**7
+        x = max(math.log(force / allowed), 9.0)
+    return math.sqrt(x) / reach
+
+
+def dispersion_resolutions(
+    accuracy: float, ion_count: int, strongest: float, alpha: float, lattice: Lattice
+) -> tuple[Resolution, Resolution]:
+    """At short waves, C/r⁶ acts as Coulomb's law would with the strength C α⁵."""
+    allowed = _allowed_error(accuracy, ion_count, 5 * strongest * alpha**5)
+    return _dense_resolutions(tuple(_rounded_size(lattice)[0]), alpha, allowed, ion_count)
+
+
+@lru_cache(maxsize=256)
+def _dense_resolutions(
+    lengths: tuple[float, ...], alpha: float, allowed: float, ion_count: int
+) -> tuple[Resolution, Resolution]:
+    options = [_resolutions(list(lengths), alpha, 0.35, allowed, mesh) for mesh in (False, True)]
+    return min(options, key=lambda option: _cost(option[0], ion_count))
+
+
+def _resolutions(
+    box: list[float], alpha: float, crowding: float, allowed: float, on_mesh: bool
+) -> tuple[Resolution, Resolution]:
+    """A fine one for evaluations, and a coarse one for products."""
+    highest, rough = 6 * alpha, _PRODUCT_WAVES * alpha
+    for _ in range(3):
+        tail = math.log(crowding * alpha * math.sqrt(8 / highest) / (_TAIL_SHARE * allowed))
+        highest = 2 * alpha * math.sqrt(max(tail, 6.25))
+    step = _mesh_step(alpha, highest, crowding, allowed) if on_mesh else None
+    coarse_step = step and max(step, 0.9 * math.pi / rough)
+    return _resolve(box, highest, step), _resolve(box, rough, coarse_step)
 
 
 def _mesh_step(alpha: float, highest: float, crowding: float, allowed: float) -> float:

@@ -80,6 +80,10 @@ class Predictor:
         _advance(value, self.latest, self._differences, self.count, self._fit)
         self.count += 1
 
+    def amend(self, value: np.ndarray) -> None:
+        """Shift the whole sequence, so that its latest vector is this one."""
+        self.latest[:] = value
+
     def predict(self) -> np.ndarray:
         weights = np.zeros(WIDTH)
         if self.count > WIDTH + 1 + 2 * WIDTH // len(self.latest):

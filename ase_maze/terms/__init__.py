@@ -1,1 +1,1 @@
-"""Energies and their derivatives. `sites.py` states the contract of a term."""
+"""Energies and their derivatives. `contract.py` says what a term is, and `model.py` lists them."""

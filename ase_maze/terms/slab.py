@@ -6,43 +6,84 @@ dipole correction, with Ballenegger, Arnold and Cerdà's terms for a net charge.
 
 import numpy as np
 
-from ase_maze.geometry.sites import CORE_CHARGE, ENERGY, POTENTIAL, SHELL, VIRIAL, VOIGT, Sums
+from ase_maze.errors import InputError
+from ase_maze.geometry.sites import CORE_CHARGE, ENERGY, POTENTIAL, SHELL, UNIT_STRAINS, VIRIAL
+from ase_maze.longrange.tuning import SHORT_RANGED
+from ase_maze.terms.configuration import Configuration
+from ase_maze.terms.contract import Coupling, Term
+from ase_maze.terms.curvature import Curvature, Shares
+from ase_maze.terms.ions import Ions
+from ase_maze.terms.waves import strained_waves
 
 
-class SlabCorrection:
-    def __init__(self, normal: np.ndarray, area: float, height: float, constant: float):
-        self._normal, self._height = normal, height
-        self._strength = 2 * np.pi * constant / (area * height)
+class _Sheet(Coupling):
+    """`charges`, `potential` and `pull` are by [listed ion, core or shell]."""
+
+    def __init__(self, at: Configuration, height: float):
+        sites, self._gradients = at.work.sites[:-1], at.work.sums.gradients[0, :-1]
+        self.normal = at.lattice.vectors[np.argmin(at.lattice.periodic)]
+        volume = at.lattice.volume * height
+        self.strength = 2 * np.pi * at.ions.force_field.coulomb_constant / volume
+        self.charges, cores = sites[:, CORE_CHARGE:], self._along_normal(sites[:, :3])
+        cores -= cores.mean()
+        z = np.column_stack([cores, cores + self._along_normal(sites[:, SHELL : SHELL + 3])])
+        net, dipole, spread = ((self.charges * z**power).sum() for power in range(3))
+        self.potential = self.strength * (2 * dipole * z - spread - net * (z**2 + height**2 / 6))
+        self.pull = 2 * self.strength * self.charges * (dipole - net * z)
+        self.energies = (self.charges * self.potential).sum(axis=1) / 2
+        stretch = 2 * np.outer(self.normal, self.normal) - np.eye(3)
+        self.virial_per_energy = np.einsum("ab,eab->e", stretch, UNIT_STRAINS)
 
     def _along_normal(self, vectors: np.ndarray) -> np.ndarray:
-        return np.einsum("ij,j->i", vectors, self._normal)
+        return np.einsum("ij,j->i", vectors, self.normal)
 
-    def _potential(self, sites: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The charges, the potential and its slope, each [ion, core or shell]."""
-        charges, cores = sites[:-1, CORE_CHARGE:], self._along_normal(sites[:-1, :3])
-        cores -= cores.mean()
-        z = np.column_stack([cores, cores + self._along_normal(sites[:-1, SHELL : SHELL + 3])])
-        net, dipole, spread = charges.sum(), (charges * z).sum(), (charges * z**2).sum()
-        potential = 2 * dipole * z - spread - net * (z**2 + self._height**2 / 6)
-        return charges, self._strength * potential, 2 * self._strength * (dipole - net * z)
+    def add_product(self, probe: np.ndarray) -> None:
+        charges, moves = self.charges[:, 1], self._along_normal(probe[:-1, SHELL : SHELL + 3])
+        pull = 2 * self.strength * charges * ((charges * moves).sum() - self.charges.sum() * moves)
+        self._gradients[:, SHELL : SHELL + 3] += np.outer(pull, self.normal)
 
-    def add(self, sites: np.ndarray, sums: Sums, linearize: bool) -> None:
-        charges, potential, slope = self._potential(sites)
-        energy, pull = (charges * potential).sum() / 2, charges * slope
-        gradients = sums.gradients[0, :-1]
-        gradients[:, :3] += np.outer(pull.sum(axis=1), self._normal)
-        gradients[:, SHELL : SHELL + 3] += np.outer(pull[:, 1], self._normal)
-        gradients[:, POTENTIAL] += potential[:, 0]
-        arm = np.einsum("i,ij->j", pull[:, 1], sites[:-1, SHELL : SHELL + 3])
-        virial = np.outer(2 * energy * self._normal - arm, self._normal) - energy * np.eye(3)
-        sums.totals[0, ENERGY] += energy
-        sums.totals[0, VIRIAL + VOIGT] += (virial + virial.T) / 2
 
-    def add_product(self, probe: np.ndarray, sums: Sums) -> None:
-        charges = probe[:-1, CORE_CHARGE + 1]
-        dipole = (charges * self._along_normal(probe[:-1, SHELL : SHELL + 3])).sum()
-        pull = 2 * self._strength * dipole * charges
-        sums.gradients[0, :-1, SHELL : SHELL + 3] += np.outer(pull, self._normal)
+def _sheet(at: Configuration) -> _Sheet | None:
+    return _Sheet(at, at.plan.slab_height) if at.plan.slab_height else None
 
-    def add_potential(self, sites: np.ndarray, sums: Sums, exact: bool) -> None:
-        sums.gradients[0, :-1, POTENTIAL] += self._potential(sites)[1][:, 0]
+
+class SlabCorrection(Term):
+    def add(self, at: Configuration, linearize: bool) -> Coupling | None:
+        if (sheet := _sheet(at)) is None:
+            return None
+        gradients, totals = at.work.sums.gradients[0, :-1], at.work.sums.totals[0]
+        gradients[:, :3] += np.outer(sheet.pull.sum(axis=1), sheet.normal)
+        gradients[:, SHELL : SHELL + 3] += np.outer(sheet.pull[:, 1], sheet.normal)
+        arm = np.einsum("i,ij->j", sheet.pull[:, 1], at.work.sites[:-1, SHELL : SHELL + 3])
+        totals[ENERGY] += (energy := sheet.energies.sum())
+        of_springs = np.einsum("a,b,eab->e", arm, sheet.normal, UNIT_STRAINS)
+        totals[VIRIAL : VIRIAL + 6] += energy * sheet.virial_per_energy - of_springs
+        return sheet
+
+    def add_potential(self, at: Configuration, exact: bool) -> None:
+        if sheet := _sheet(at):
+            at.work.sums.gradients[0, :-1, POTENTIAL] += sheet.potential[:, 0]
+
+    def add_shares(self, at: Configuration, shares: Shares) -> None:
+        if sheet := _sheet(at):
+            shares.energies += sheet.energies
+            shares.virials += np.outer(sheet.energies, sheet.virial_per_energy)
+
+    def add_curvature(self, at: Configuration, curvature: Curvature) -> None:
+        if (sheet := _sheet(at)) is None:
+            return
+        if curvature.wave is not None:
+            raise InputError("Second derivatives at a wave vector need a crystal, not a slab.")
+        rank = np.argsort(at.neighbours.order)
+        charges, pull = (curvature.by_site(values[rank]) for values in (sheet.charges, sheet.pull))
+        stiffness = np.outer(charges, charges) - np.diag(charges.sum() * charges)
+        moves, along = slice(3 * len(charges)), np.outer(sheet.normal, sheet.normal)
+        curvature.matrix[moves, moves] += np.kron(2 * sheet.strength * stiffness, along)
+        # Under strain the energy goes as 1/(k² V), for a wave k along the normal.
+        first, second = strained_waves(sheet.normal[None], *np.array([[1.0], [-1.0], [2.0]]))
+        curvature.strain_coupling[moves] += np.kron(pull[:, None], first[0])
+        curvature.strain += sheet.energies.sum() * second[0]
+
+
+def slab_terms(ions: Ions) -> list[Term]:
+    return [] if ions.settings.coulomb.method in SHORT_RANGED else [SlabCorrection()]

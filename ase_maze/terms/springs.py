@@ -4,14 +4,23 @@ The reciprocal sum includes each site's energy with itself, and that of a core w
 shell. Adding P(d²), the smooth part of the real-space law, cancels both.
 """
 
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
 import numpy as np
 
+from ase_maze.compiled.jets import Vector
 from ase_maze.compiled.kernels import kernel, subroutine
 from ase_maze.compiled.lanes import WIDTH, add_records, lanes, load, load_records, total
 from ase_maze.compiled.threads import Team, fan_out, for_light_work, share
-from ase_maze.geometry.neighbours import NeighbourList
+from ase_maze.forcefield.schema import Species
+from ase_maze.geometry.groups import Groups
 from ase_maze.geometry.sites import ENERGY, Sums
-from ase_maze.longrange.coulomb_law import CoulombLaw, smooth_part
+from ase_maze.longrange.coulomb_law import CoulombLaw, smooth_formula, smooth_part
+from ase_maze.terms.configuration import Configuration
+from ase_maze.terms.contract import Patch, Term
+from ase_maze.terms.ions import Ions
 
 
 @subroutine
@@ -36,7 +45,7 @@ def _add_chunk(
         energy += square * (0.5 * k2 + k4 * square * (1 / 24))
         energy += charges * value + 0.5 * centre * (core * core + shell * shell)
         f, h = k2 + k4 * square * (1 / 6) + charges * slope, k4 * (1 / 3) + charges * bend
-        gradient = zero, zero, zero, f * x, f * y, f * z, centre * core
+        gradient = zero, zero, zero, f * x, f * y, f * z, zero, centre * core
         add_records(sums.gradients[chunk], rows, first, gradient)
         if linearize:
             block = f + h * x * x, f + h * y * y, f + h * z * z, h * y * z, h * x * z, h * x * y
@@ -49,19 +58,35 @@ def _add(team: Team, arguments: tuple) -> None:
     fan_out(_add_chunk, for_light_work(team, len(arguments[0])), arguments)
 
 
-class Springs:
-    """`stiffness` holds k2 and k4 by species, and `law` is the screened law or else the plain."""
+class Springs(Term):
+    """A spring couples no two shells: all of its Hessian is in the blocks."""
 
-    def __init__(self, stiffness: np.ndarray, neighbours: NeighbourList, law: CoulombLaw):
-        species = neighbours.pairs.species
-        padding = -len(species) % WIDTH
-        self._team, self._law = neighbours.team, law
-        self._rows = np.minimum(np.arange(len(species) + padding), len(species)).astype(np.int32)
-        self._constants = np.zeros((2, len(self._rows)))
-        self._constants[:, : len(species)] = stiffness.take(species, 0).T
+    def add(self, at: Configuration, linearize: bool) -> None:
+        rows, constants = at.kept(self, at.neighbours, lambda: _lay_out(at))
+        _add(at.team, (at.work.sites, rows, constants, at.laws.within, at.work.sums, linearize))
 
-    def add(self, sites: np.ndarray, sums: Sums, linearize: bool) -> None:
-        _add(self._team, (sites, self._rows, self._constants, self._law, sums, linearize))
+    def patches(self, at: Configuration) -> Iterator[Patch]:
+        for index, kind in enumerate(at.ions.kinds):
+            groups = Groups.at_home(np.flatnonzero(at.neighbours.pairs.species == index), 2)
+            yield Patch(groups, (False, kind.polarizable), partial(_energy, kind, at.laws.within))
 
-    def add_product(self, probe: np.ndarray, sums: Sums) -> None:
-        """A spring couples no two shells: all of its Hessian is in the blocks."""
+
+def _lay_out(at: Configuration) -> tuple[np.ndarray, np.ndarray]:
+    """The rows of the sites, and their k2 and k4, padded to whole vectors."""
+    species = at.neighbours.pairs.species
+    rows = np.minimum(np.arange(len(species) + -len(species) % WIDTH), len(species))
+    constants = np.zeros((2, len(rows)))
+    stiffness = np.array([(kind.k2 or 0.0, kind.k4) for kind in at.ions.kinds])
+    constants[:, : len(species)] = stiffness.take(species, 0).T
+    return rows.astype(np.int32), constants
+
+
+def _energy(kind: Species, law: CoulombLaw, points: list[Vector], _: object) -> Any:
+    square, core, shell = points[1].dot(points[1]), kind.core_charge, kind.shell_charge or 0.0
+    own = core * shell * smooth_formula(law, square)
+    own += (core**2 + shell**2) / 2 * smooth_formula(law, 0.0)
+    return own + square * ((kind.k2 or 0.0) / 2 + kind.k4 / 24 * square)
+
+
+def spring_terms(ions: Ions) -> list[Term]:
+    return [Springs()]

@@ -20,12 +20,11 @@ from ase.md.nose_hoover_chain import IsotropicMTKNPT, NoseHooverChainNVT
 from ase.md.verlet import VelocityVerlet
 from ase.optimize import BFGS
 from ase.vibrations import Vibrations
-from checks import warm_salt
+from checks import surface, warm_salt
 from pytest import approx
 from references import TIGHT, with_model
 
 from ase_maze import ConvergenceError, ForceField, ForceFieldError, InputError, ShellModel
-from ase_maze.calculators.geometry import Geometry
 
 MODEL = "NaCl-Girardier2021"
 
@@ -166,8 +165,8 @@ def test_a_forked_worker_survives_its_parents_threads():
 def test_the_reported_residual_is_true():
     atoms = with_model("lammps_melt", accuracy=1e-4)
     for _ in VelocityVerlet(atoms, 2 * units.fs).irun(25):
-        fresh = ShellModel(**atoms.calc.parameters).place(Geometry.view(atoms))
-        residual = abs(fresh.evaluate(atoms.calc.get_shell_displacements()).shell_gradients).max()
+        shells = atoms.calc.get_shell_displacements().ravel()
+        residual = abs(surface(atoms).evaluate(shells).hidden_gradients).max()
         assert residual <= 1e-6
         assert residual == approx(atoms.calc.convergence.residuals[-1], abs=1e-12)
 

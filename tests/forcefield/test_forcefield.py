@@ -69,7 +69,7 @@ def test_it_is_immutable():
         ("pairs/0/sites", ["Na", "Cl"], "LABEL.core"),
         ("pairs/0/sites", ["K.core", "Cl.core"], "no species 'K'"),
         ("pair", [], "Did you mean 'pairs'"),
-        ("format_version", 2, "Upgrade"),
+        ("format_version", 99, "Upgrade"),
         ("format_version", "1", "bare number"),
     ],
 )

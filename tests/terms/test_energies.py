@@ -1,5 +1,6 @@
 """Energies, forces and stresses against other programs, exact sums and the NumPy twin."""
 
+import checks
 import numba
 import numpy as np
 import pytest
@@ -212,15 +213,14 @@ def test_a_charged_cell_warns_and_matches_the_twin(pbc):
 def test_the_jumps_at_plain_cutoffs_are_foreseen():
     atoms = structure("lammps_melt") * 3
     atoms.rattle(0.05, seed=0)
-    calculator = ShellModel("NaCl-MitchellFincham1993", accuracy=1e-3)
-    solution = calculator.solution(atoms)
-    ions, shells = calculator.place(solution.geometry), solution.variables
+    atoms.calc = ShellModel("NaCl-MitchellFincham1993", accuracy=1e-3)
+    shells, at = atoms.calc.get_shell_displacements(atoms).ravel(), checks.surface(atoms)
     step = np.random.default_rng(0).uniform(-9e-5, 9e-5, shells.shape)
-    ions.evaluate(shells, linearize=True)
-    foreseen = ions.jumps(step.ravel())
-    ions.hold_cutoffs()
-    held = ions.evaluate(shells + step).shell_gradients
-    true = calculator.place(solution.geometry).evaluate(shells + step).shell_gradients
+    true = at.evaluate(shells + step).hidden_gradients
+    at.linearize(shells)
+    foreseen = at.linearization.jumps(step)
+    at.hold_cutoffs()
+    held = at.evaluate(shells + step).hidden_gradients
     assert abs(foreseen).max() > 1e-6
     assert abs((true - held).ravel() - foreseen).max() < 1e-11
 

@@ -6,11 +6,11 @@ In a large system some pair crosses at almost every solve. Foreseeing that spare
 import numpy as np
 
 from ase_maze.compiled.kernels import kernel
-from ase_maze.compiled.lanes import add_records, inverse_sqrt, lanes, load_records
+from ase_maze.compiled.lanes import add_records, lanes, load_records
 from ase_maze.geometry.neighbours import Pairs
 from ase_maze.geometry.sites import SHELL, add_totals, plus
-from ase_maze.terms.pair_table import PairTable
-from ase_maze.terms.pairs import between, pair_term, separation
+from ase_maze.terms.pairs.kernel import between, separation
+from ase_maze.terms.pairs.table import PairTable, curve_at
 
 
 @kernel
@@ -27,13 +27,12 @@ def add_jumps(
     zero, one = lanes(0.0), lanes(1.0)
     nothing = zero, zero, zero
     for noted in edges:
-        for i, entry, link, term in noted[1 : noted[0, 0] + 1]:
+        for i, entry, link, curve in noted[1 : noted[0, 0] + 1]:
             a, b = table.on_shell[link, 0], table.on_shell[link, 1]
             x, y, z, before = between(sites, i, separation(sites, cell, pairs, i, entry), a, b)
             _, _, _, u, v, w, _, _ = load_records(probe, pairs.partners, entry)
             x, y, z, after = between(probe, i, (x, y, z, u, v, w), a, b)
-            inverse = inverse_sqrt(after)
-            f = pair_term(table, term, one, after, inverse, after)[1]
-            f -= pair_term(table, term, one, after, inverse, before)[1]
+            f = curve_at(table, curve, one, after, after)[1]
+            f -= curve_at(table, curve, one, after, before)[1]
             add_totals(gradients, i, SHELL, plus(nothing, -a * f, (x, y, z)))
             add_records(gradients, pairs.partners, entry, nothing + plus(nothing, b * f, (x, y, z)))

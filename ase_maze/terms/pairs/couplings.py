@@ -75,7 +75,7 @@ def fill_matrix(
                 continue
             for slot in range(pairs.spans[i, other, 0], pairs.spans[i, other, 1]):
                 if pairs.partners[slot] == len(order):
-                    break
+                    continue
                 first, second = 3 * order[i], 3 * order[pairs.partners[slot]]
                 offset = NUMBERS_PER_PAIR * (slot - slot % WIDTH) + slot % WIDTH
                 for a in range(3):

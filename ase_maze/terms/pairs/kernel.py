@@ -9,10 +9,8 @@ from ase_maze.compiled.lanes import (
     WIDTH,
     Lanes,
     add_records,
-    aligned_zeros,
     any_less,
     at,
-    if_less,
     inverse_sqrt,
     lanes,
     least,
@@ -23,7 +21,7 @@ from ase_maze.compiled.lanes import (
     total,
 )
 from ase_maze.compiled.threads import Team, fan_out, share
-from ase_maze.geometry.neighbours import NeighbourList, Pairs, image_shift
+from ase_maze.geometry.neighbours import Pairs, image_shift
 from ase_maze.geometry.sites import (
     CORE_CHARGE,
     ENERGY,
@@ -31,32 +29,25 @@ from ase_maze.geometry.sites import (
     SHELL,
     SHELL_CHARGE,
     VIRIAL,
+    Gauge,
     Sums,
     add_totals,
     plus,
 )
 from ase_maze.longrange.coulomb_law import CoulombLaw, coulomb
-from ase_maze.terms.couplings import NUMBERS_PER_PAIR, apply_couplings, fill_matrix, store_couplings
-from ase_maze.terms.pair_forms import GAUSSIAN, curve
-from ase_maze.terms.pair_table import CUTOFF, RMIN_SQUARED, TAPER, TERM_COLUMNS, PairTable
+from ase_maze.terms.pairs.couplings import store_couplings
+from ase_maze.terms.pairs.table import CURVE_COLUMNS, JOINS, STOP, PairTable, curve_at
 
 # A row goes through short passes over a scratch, which overlap better than one long loop body.
 # The scratch holds the core vectors of a batch of blocks, then these fields for each of its links.
 _BATCH = 8
 _LINK_SLOTS = 3 * _BATCH * WIDTH
-_SQUARE, _INVERSE, _CHARGES, _F, _H, _FIELDS = range(3 * WIDTH, 9 * WIDTH, WIDTH)
+_SQUARE, _GAUGED, _INVERSE, _CHARGES, _F, _H, _FIELDS = range(3 * WIDTH, 10 * WIDTH, WIDTH)
+SCRATCH_SIZE = _LINK_SLOTS + _BATCH * 4 * _FIELDS
 EDGE = 4e-4  # Å; a linearization notes the pairs that are this near to a cut-off
 
 
-class Gauge(NamedTuple):
-    """If `held`, these sites and this cell decide which pairs lie inside a plain cut-off."""
-
-    held: bool
-    sites: np.ndarray
-    cell: np.ndarray
-
-
-class _Work(NamedTuple):
+class Work(NamedTuple):
     sites: np.ndarray
     cell: np.ndarray
     pairs: Pairs
@@ -65,7 +56,7 @@ class _Work(NamedTuple):
     gauge: Gauge
     sums: Sums
     couplings: np.ndarray
-    edges: np.ndarray  # [chunk]: a count, then rows of (ion, entry, link, term); see crossings.py
+    edges: np.ndarray  # [chunk]: a count, then rows of (ion, entry, link, curve); see crossings.py
     nearest: np.ndarray
     scratch: np.ndarray
 
@@ -91,26 +82,6 @@ def between(sites: np.ndarray, i: int, partner: tuple, a: float, b: float) -> tu
 
 
 @inline
-def pair_term(
-    table: PairTable, term: int, charges: Lanes, square: Lanes, inverse: Lanes, gauged: Lanes
-) -> tuple[Lanes, Lanes, Lanes]:
-    """The energy, f and h, as `coulomb` gives them."""
-    p, row, form = table.terms, term * TERM_COLUMNS, at(table.forms, term)
-    r, cutoff = square * inverse, at(p, row + CUTOFF)
-    value, slope, bend = curve(
-        form, r, inverse, at(p, row), at(p, row + 1), at(p, row + 2), at(p, row + 3)
-    )
-    beyond, taper = r - cutoff, row + TAPER
-    value -= at(p, taper) + beyond * (at(p, taper + 1) + 0.5 * at(p, taper + 2) * beyond)
-    slope -= at(p, taper + 1) + at(p, taper + 2) * beyond
-    bend -= at(p, taper + 2)
-    weight = charges if form == GAUSSIAN else lanes(1.0)
-    weight = if_less(at(p, row + RMIN_SQUARED), gauged, if_less(gauged, cutoff * cutoff, weight))
-    slope *= inverse
-    return weight * value, weight * slope, weight * (bend - slope) * inverse * inverse
-
-
-@inline
 def _slot(block: int, link: int, links: int) -> int:
     """Where the scratch keeps one link of one block."""
     return _LINK_SLOTS + (block * links + link) * _FIELDS
@@ -118,7 +89,7 @@ def _slot(block: int, link: int, links: int) -> int:
 
 @inline
 def _measure(
-    work: _Work, scratch: np.ndarray, i: int, entry: int, blocks: int, link: int, links: int
+    work: Work, scratch: np.ndarray, i: int, entry: int, blocks: int, link: int, links: int
 ) -> Lanes:
     """Find the vectors, distances and charges of all links. Return the least core distance²."""
     sites, on_shell, closest = work.sites, work.table.on_shell, lanes(FAR)
@@ -134,10 +105,23 @@ def _measure(
             charge = partner[SHELL_CHARGE] if b else partner[CORE_CHARGE]
             charge *= at(sites, WIDTH * i + (SHELL_CHARGE if a else CORE_CHARGE))
             slot = _slot(block, k, links)
-            for value in (x, y, z, square, inverse_sqrt(square), charge):
+            for value in (x, y, z, square, square, inverse_sqrt(square), charge):
                 store(scratch, slot, value)
                 slot += WIDTH
     return closest
+
+
+@subroutine
+def _gauge(
+    work: Work, scratch: np.ndarray, i: int, entry: int, blocks: int, link: int, links: int
+) -> None:
+    """Let the held sites say which pairs are inside their cut-offs."""
+    sites, on_shell = work.gauge.sites, work.table.on_shell
+    for block in range(blocks):
+        partner = separation(sites, work.gauge.cell, work.pairs, i, entry + block * WIDTH)
+        for k in range(links):
+            square = between(sites, i, partner, on_shell[link + k, 0], on_shell[link + k, 1])[3]
+            store(scratch, _slot(block, k, links) + _GAUGED, square)
 
 
 @inline
@@ -145,7 +129,9 @@ def _coulomb_pass(law: CoulombLaw, scratch: np.ndarray, count: int, linearize: b
     energy = lanes(0.0)
     for slot in range(_LINK_SLOTS, _LINK_SLOTS + count * _FIELDS, _FIELDS):
         square, inverse = load(scratch, slot + _SQUARE), load(scratch, slot + _INVERSE)
-        e, f, h = coulomb(law, load(scratch, slot + _CHARGES), square, inverse, linearize)
+        charges = load(scratch, slot + _CHARGES)
+        gauged = load(scratch, slot + (_GAUGED if law.jumps else _SQUARE))
+        e, f, h = coulomb(law, charges, square, inverse, gauged, linearize)
         store(scratch, slot + _F, f)
         if linearize:
             store(scratch, slot + _H, h)
@@ -155,17 +141,22 @@ def _coulomb_pass(law: CoulombLaw, scratch: np.ndarray, count: int, linearize: b
 
 
 @inline
-def _note(edges: np.ndarray, row: tuple) -> None:
+def _note_edges(table: PairTable, square: Lanes, row: tuple, edges: np.ndarray) -> None:
     """A row that does not fit is dropped, which costs at most another iteration."""
-    if edges[0, 0] + 1 < len(edges):
-        edges[0, 0] += 1
-        for column in range(4):
-            edges[edges[0, 0], column] = row[column]
+    joins = row[3] * CURVE_COLUMNS + JOINS
+    for join in range(int(at(table.curves, joins)), int(at(table.curves, joins + 1))):
+        distance = at(table.joins, join)
+        beyond = square * (0.5 / distance) - 0.5 * distance
+        if any_less(beyond * beyond, EDGE * EDGE) and edges[0, 0] + 1 < len(edges):
+            edges[0, 0] += 1
+            for column in range(4):
+                edges[edges[0, 0], column] = row[column]
+            return
 
 
 @inline
 def _terms_pass(
-    work: _Work,
+    work: Work,
     chunk: int,
     i: int,
     entry: int,
@@ -174,26 +165,18 @@ def _terms_pass(
     links: int,
     linearize: bool,
 ) -> Lanes:
-    table, gauge, scratch, energy = work.table, work.gauge, work.scratch[chunk], lanes(0.0)
+    table, scratch, energy = work.table, work.scratch[chunk], lanes(0.0)
     for k in range(links):
-        for term in range(at(table.first_term, link + k), at(table.first_term, link + k + 1)):
-            cutoff = at(table.terms, term * TERM_COLUMNS + CUTOFF)
+        for curve in range(at(table.first_curve, link + k), at(table.first_curve, link + k + 1)):
+            stop = at(table.curves, curve * CURVE_COLUMNS + STOP)
             for block in range(blocks):
                 slot = _slot(block, k, links)
-                gauged = square = load(scratch, slot + _SQUARE)
-                beyond = square * (0.5 / cutoff) - 0.5 * cutoff
-                if linearize and any_less(beyond * beyond, EDGE * EDGE):
-                    _note(work.edges[chunk], (i, entry + block * WIDTH, link + k, term))
-                if gauge.held:
-                    held = separation(gauge.sites, gauge.cell, work.pairs, i, entry + block * WIDTH)
-                    a, b = table.on_shell[link + k, 0], table.on_shell[link + k, 1]
-                    gauged = between(gauge.sites, i, held, a, b)[3]
-                if any_less(gauged, cutoff * cutoff):
-                    charges, inverse = (
-                        load(scratch, slot + _CHARGES),
-                        load(scratch, slot + _INVERSE),
-                    )
-                    e, f, h = pair_term(table, term, charges, square, inverse, gauged)
+                square, gauged = load(scratch, slot + _SQUARE), load(scratch, slot + _GAUGED)
+                if linearize and work.edges.shape[1] > 1:
+                    row = i, entry + block * WIDTH, link + k, curve
+                    _note_edges(table, square, row, work.edges[chunk])
+                if any_less(gauged, stop * stop):
+                    e, f, h = curve_at(table, curve, load(scratch, slot + _CHARGES), square, gauged)
                     store(scratch, slot + _F, load(scratch, slot + _F) + f)
                     if linearize:
                         store(scratch, slot + _H, load(scratch, slot + _H) + h)
@@ -209,7 +192,7 @@ def _vector(scratch: np.ndarray, offset: int) -> tuple[Lanes, Lanes, Lanes]:
 
 @inline
 def _sum_forces(
-    work: _Work, chunk: int, entry: int, blocks: int, link: int, links: int, sums: tuple
+    work: Work, chunk: int, entry: int, blocks: int, link: int, links: int, sums: tuple
 ) -> tuple:
     """Add to the partners' gradients, and to `sums`: the ion's two gradients and the virial."""
     scratch, zero = work.scratch[chunk], lanes(0.0)
@@ -239,7 +222,7 @@ def _sum_forces(
 
 @inline
 def _sum_curvatures(
-    work: _Work, chunk: int, entry: int, blocks: int, link: int, links: int, sums: tuple
+    work: Work, chunk: int, entry: int, blocks: int, link: int, links: int, sums: tuple
 ) -> tuple:
     """Add to the partners' shells, and to `sums`: the own shell's gradient and Hessian block."""
     scratch, zero = work.scratch[chunk], lanes(0.0)
@@ -273,7 +256,7 @@ def _sum_curvatures(
 
 
 @inline
-def _add_rows(chunk: int, chunks: int, work: _Work, linearize: bool) -> None:
+def _add_rows(chunk: int, chunks: int, work: Work, linearize: bool) -> None:
     pairs, sums, scratch = work.pairs, work.sums, work.scratch[chunk]
     energy = zero = lanes(0.0)
     stretch = shear = nothing = zero, zero, zero
@@ -287,6 +270,8 @@ def _add_rows(chunk: int, chunks: int, work: _Work, linearize: bool) -> None:
             for entry in range(pairs.spans[i, other, 0], end, _BATCH * WIDTH):
                 batch = entry, min(_BATCH, (end - entry) >> 3), link, links
                 closest = _measure(work, scratch, i, *batch)
+                if work.gauge.held:
+                    _gauge(work, scratch, i, *batch)
                 kind = own * pairs.spans.shape[1] + other
                 work.nearest[chunk, kind] = min(work.nearest[chunk, kind], least(closest))
                 energy += _coulomb_pass(work.law, scratch, batch[1] * links, linearize)
@@ -309,7 +294,7 @@ def _add_rows(chunk: int, chunks: int, work: _Work, linearize: bool) -> None:
 
 
 @subroutine
-def _add_chunk(chunk: int, chunks: int, work: _Work, linearize: bool) -> None:
+def _add_chunk(chunk: int, chunks: int, work: Work, linearize: bool) -> None:
     if linearize:  # two copies of the loop, each with the switch folded away
         work.edges[chunk, 0, 0] = 0
         _add_rows(chunk, chunks, work, np.bool_(True))
@@ -318,60 +303,16 @@ def _add_chunk(chunk: int, chunks: int, work: _Work, linearize: bool) -> None:
 
 
 @kernel
-def _add(team: Team, work: _Work, linearize: bool) -> None:
+def add_pairs(team: Team, work: Work, linearize: bool) -> None:
     work.nearest.fill(FAR)
     fan_out(_add_chunk, team, (work, linearize))
 
 
 @kernel
-def _least_distances(squares: np.ndarray, out: np.ndarray) -> None:
+def least_distances(squares: np.ndarray, out: np.ndarray) -> None:
+    """The least core distance that the last sum met, by pair of species."""
     for kind in range(len(out)):
         square = FAR
         for chunk in range(len(squares)):
             square = min(square, squares[chunk, kind])
         out[kind] = np.sqrt(square)
-
-
-class PairSum:
-    """The term over a neighbour list."""
-
-    team: Team
-    neighbours: NeighbourList
-    law: CoulombLaw
-    cell: np.ndarray
-    gauge: Gauge
-
-    def __init__(self, table: PairTable, polarizable: np.ndarray):
-        self.table, self._polarizable = table, polarizable
-        self._couplings = aligned_zeros(0, np.float32)
-        self._nearest = self._scratch = np.empty((0, 0))
-
-    def add(self, sites: np.ndarray, sums: Sums, linearize: bool) -> None:
-        pairs, team = self.neighbours.pairs, self.team
-        if linearize and len(self._couplings) != NUMBERS_PER_PAIR * len(pairs.partners):
-            self._couplings = aligned_zeros(NUMBERS_PER_PAIR * len(pairs.partners), np.float32)
-        if len(self._scratch) != team.chunks:
-            kinds = len(self._polarizable)
-            self._scratch = aligned_zeros((team.chunks, _slot(_BATCH, 0, 4)))
-            self._nearest = np.empty((team.chunks, kinds**2 + WIDTH))  # a cache line apart
-            self.edges = np.zeros((team.chunks, len(sites) // 8 + 2, 4), dtype=np.int64)
-        model, buffers = (self.law, self.table, self.gauge), (self._couplings, self.edges)
-        scratch = self._nearest, self._scratch
-        _add(team, _Work(sites, self.cell, pairs, *model, sums, *buffers, *scratch), linearize)
-
-    def nearest(self) -> np.ndarray:
-        """The least core distance that the last `add` met, by pair of species."""
-        distances = np.empty((len(self._polarizable),) * 2)
-        _least_distances(self._nearest, distances.reshape(-1))
-        return distances
-
-    def add_product(self, probe: np.ndarray, sums: Sums) -> None:
-        arguments = probe, self.neighbours.pairs, self._polarizable, self._couplings, sums.gradients
-        apply_couplings(self.team, arguments)
-
-    def matrix(self) -> np.ndarray:
-        """The matrix that `add_product` applies, dense and in the user's order of ions."""
-        order = self.neighbours.order
-        dense = np.zeros((3 * len(order), 3 * len(order)))
-        fill_matrix(self.neighbours.pairs, self._polarizable, self._couplings, order, dense)
-        return dense

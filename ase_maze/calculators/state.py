@@ -1,0 +1,145 @@
+"""A calculator's hidden state, and the one place that decides how much of it is still valid.
+
+The records never change. A calculator swaps in new ones only when a solve has succeeded, so an
+error or an interrupt leaves the last good state.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ase_maze.calculators.geometry import Geometry, identical
+from ase_maze.forcefield.assignment import assign_species
+from ase_maze.forcefield.model import ForceField
+from ase_maze.geometry.bonds import bonds_by_distance, given_bonds
+from ase_maze.geometry.lattice import Lattice
+from ase_maze.geometry.molecules import Topology, follow_wraps, full_cell
+from ase_maze.solvers.equations import Convergence
+from ase_maze.solvers.predictor import Predictor
+from ase_maze.solvers.solver import Solver
+from ase_maze.terms.ions import Ions, Settings
+
+_LONGEST_FOLLOWED_MOVE = 0.5  # Å; after a longer one, the hidden variables start from scratch
+_REMEMBERED_TOPOLOGIES = 3  # so that a look at another structure does not cost a run its bonds
+
+
+@dataclass(frozen=True, eq=False)
+class Setup:
+    """The options, checked. `meaning` holds those that say what the hidden variables are."""
+
+    plain: dict[str, Any]
+    meaning: tuple[Any, ...]
+    force_field: ForceField
+    types: dict[str, str]
+    settings: Settings
+    solver: Solver
+
+
+class Solution(NamedTuple):
+    """One structure with its hidden variables. The energy leaves out any electric field."""
+
+    geometry: Geometry
+    variables: np.ndarray
+    energy: float
+    forces: np.ndarray
+    virial: np.ndarray
+    convergence: Convergence
+    pull: np.ndarray | None = None  # a run's force on each shell, which is then not at its minimum
+
+
+class Binding(NamedTuple):
+    """The ions of a geometry. `wraps` ties their bonds, if any, to its positions."""
+
+    setup: Setup
+    geometry: Geometry
+    ions: Ions
+    wraps: np.ndarray | None
+
+
+class State(NamedTuple):
+    bindings: tuple[Binding, ...] = ()  # the solution's comes first
+    solution: Solution | None = None
+    history: Predictor | None = None
+    momenta: np.ndarray | None = None  # the latest that went with the solution
+
+    def _same_variables(self, setup: Setup, geometry: Geometry) -> bool:
+        if self.solution is None or not self.solution.geometry.same_ions(geometry):
+            return False
+        return self.bindings[0].setup is setup or self.bindings[0].setup.meaning == setup.meaning
+
+    def answers(self, setup: Setup, geometry: Geometry) -> bool:
+        """Whether the solution is the result. In a field it survives wrapping."""
+        if self.solution is None or self.bindings[0].setup is not setup:
+            return False
+        if self.solution.pull is None:
+            return not self.solution.geometry.changes(geometry)
+        return self.still_pulled(setup, geometry)
+
+    def was_pulled(self, setup: Setup, geometry: Geometry) -> bool:
+        """Whether these ions, with these momenta, are the ones that a run in a field left."""
+        return (
+            self.solution is not None
+            and self.solution.pull is not None
+            and identical(self.momenta, geometry.momenta)
+            and self._same_variables(setup, geometry)
+        )
+
+    def still_pulled(self, setup: Setup, geometry: Geometry) -> bool:
+        solution = self.solution
+        return bool(
+            solution and self.was_pulled(setup, geometry) and solution.geometry.equivalent(geometry)
+        )
+
+    def continues(self, setup: Setup, geometry: Geometry) -> bool:
+        """Whether the ions are near enough to the last ones for their variables to be followed."""
+        solution = self.solution
+        return bool(
+            solution
+            and self._same_variables(setup, geometry)
+            and geometry.near(solution.geometry, _LONGEST_FOLLOWED_MOVE)
+        )
+
+    def binding_for(self, setup: Setup, geometry: Geometry) -> Binding:
+        """Bonds are found once, and kept for as long as the ions move by small steps."""
+        for old in self.bindings:
+            same_model = old.setup is setup or old.setup.meaning == setup.meaning
+            if not (same_model and old.geometry.same_ions(geometry)):
+                continue
+            ions, wraps = old.ions, old.wraps
+            if wraps is not None:
+                before, now = ((g.positions, g.cell) for g in (old.geometry, geometry))
+                same_pbc = identical(old.geometry.pbc, geometry.pbc)
+                wraps = follow_wraps(wraps, before, now, geometry.pbc) if same_pbc else None
+                if wraps is None:
+                    continue
+            if ions.settings is not setup.settings and ions.settings != setup.settings:
+                ions = Ions(
+                    ions.force_field, ions.labels, ions.species, setup.settings, ions.topology
+                )
+            return Binding(setup, geometry, ions, wraps)
+        return bind(setup, geometry)
+
+    def with_solution(self, binding: Binding, solution: Solution, history: Predictor) -> "State":
+        topology = binding.ions.topology
+        others = [old for old in self.bindings if old.ions.topology not in (None, topology)]
+        bindings = binding, *others[: _REMEMBERED_TOPOLOGIES - 1]
+        return State(bindings, solution, history, solution.geometry.momenta)
+
+
+def bind(setup: Setup, geometry: Geometry, topology: Topology | None = None) -> Binding:
+    """Tell each ion's species and, unless they are given, its bonds."""
+    force_field, molecules = setup.force_field, setup.force_field.molecules
+    labels, species = assign_species(force_field, geometry.numbers, setup.types, geometry.ion_type)
+    if molecules is not None and topology is None:
+        place = geometry.positions, Lattice.from_cell(geometry.cell, geometry.pbc)
+        if geometry.bonded_to is not None:
+            bonds = given_bonds(*place, geometry.bonded_to)
+        else:
+            limits = np.array([[molecules.bond_limit(a, b) for a in labels] for b in labels])
+            bonds = bonds_by_distance(*place, species, limits)
+        topology = Topology.of(bonds, geometry.positions, full_cell(geometry.cell, geometry.pbc))
+    wraps = None if topology is None else np.zeros((len(species), 3), dtype=np.int64)
+    return Binding(
+        setup, geometry, Ions(force_field, labels, species, setup.settings, topology), wraps
+    )

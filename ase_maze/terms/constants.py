@@ -1,0 +1,40 @@
+"""Energies that no move changes."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from ase_maze.geometry.sites import ENERGY
+from ase_maze.terms.configuration import Configuration
+from ase_maze.terms.contract import Term
+from ase_maze.terms.curvature import Shares
+from ase_maze.terms.ions import Ions
+
+
+class Constant(Term):
+    def __init__(self, energies: np.ndarray, crystals_only: bool = False):
+        self._energies, self._total = energies, float(energies.sum())
+        self._crystals_only = crystals_only
+
+    def _applies(self, at: Configuration) -> bool:
+        return not self._crystals_only or bool(at.lattice.periodic.all())
+
+    def add(self, at: Configuration, linearize: bool) -> None:
+        at.work.sums.totals[0, ENERGY] += self._total * self._applies(at)
+
+    def add_shares(self, at: Configuration, shares: Shares) -> None:
+        shares.energies += self._energies[at.neighbours.order] * self._applies(at)
+
+
+def constant_terms(ions: Ions) -> Iterator[Term]:
+    force_field, coulomb = ions.force_field, ions.settings.coulomb
+    if force_field.energy_offset:
+        yield Constant(np.full(ions.count, force_field.energy_offset / ions.count))
+    if coulomb.cutoff and coulomb.damping is not None:  # Wolf's self energy, of the whole ion
+        alpha, cutoff = coulomb.damping, coulomb.cutoff
+        own = math.erfc(alpha * cutoff) / (2 * cutoff) + alpha / math.sqrt(math.pi)
+        yield Constant(-force_field.coulomb_constant * own * ions.charges.sum(axis=1) ** 2)
+    if ions.split:  # the waves count each site's dispersion with itself
+        own = np.einsum("kaka->k", ions.dispersion)[ions.species]
+        yield Constant(own * ions.split.alpha**6 / 12, crystals_only=True)

@@ -1,0 +1,103 @@
+"""A term on groups of sites. A subclass only says which groups."""
+
+from abc import abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from ase_maze.forcefield.tables import split_site
+from ase_maze.geometry.groups import Groups
+from ase_maze.geometry.neighbours import listed_pairs
+from ase_maze.terms.configuration import Configuration
+from ase_maze.terms.contract import Coupling, Patch, Term
+from ase_maze.terms.curvature import site_arms
+from ase_maze.terms.groups.kernel import Batch, Program, add_group_products, add_groups, record
+
+Limit = tuple[int, int, float, float]  # two sites, and the least and the greatest distance
+_GROUPS_AT_ONCE = 30_000
+
+
+class GroupTerm(Term):
+    """`energy` and `breathing` are as in a `Patch`. A group must meet one set of `limits`."""
+
+    def __init__(
+        self,
+        sites: Sequence[str],
+        energy: Callable,
+        limits: Sequence[Sequence[Limit]] = ((),),
+        breathing: Sequence[int] = (),
+    ):
+        self.sites, self._energy, self._breathing = tuple(sites), energy, tuple(breathing)
+        self._on_shell = tuple(split_site(site)[1] for site in sites)
+        self._limits = np.array(limits, dtype=float).reshape(len(limits), len(limits[0]), 4)
+        self._limits[:, :, 2:] **= 2
+
+    @abstractmethod
+    def find(self, at: Configuration) -> Groups:
+        """The groups that can come within range while the neighbour list holds, in its order."""
+
+    @cached_property
+    def _programs(self) -> list[Program]:
+        return [record(self._energy, self._on_shell, self._breathing, x) for x in (False, True)]
+
+    def _prepare(self, at: Configuration) -> list[tuple[Batch, np.ndarray]]:
+        """A batch and registers for evaluating, and others for linearizing."""
+        groups, chunks, prepared = self.find(at), at.team.chunks, []
+        ions = np.ascontiguousarray(groups.ions)
+        listed = ions, groups.images.astype(np.float32, order="C"), np.array(self._on_shell, float)
+        for program in self._programs:
+            active, counts = np.empty(len(ions), np.int64), np.zeros(chunks, np.int64)
+            couplings = np.empty((len(ions), len(program.couplings)), np.float32)
+            batch = Batch(*listed, self._limits, active, counts, couplings)
+            prepared.append((batch, program.tape.registers(chunks)))
+        return prepared
+
+    def add(self, at: Configuration, linearize: bool) -> Coupling | None:
+        program, work = self._programs[linearize], at.work
+        if linearize and not len(program.gradients):
+            return None
+        batch, registers = at.kept(self, at.neighbours, lambda: self._prepare(at))[linearize]
+        if not len(batch.ions):
+            return None
+        geometry = work.sites, work.swellings, at.lattice.vectors, at.gauge
+        add_groups(at.team, (*geometry, batch, program, registers, work.sums, linearize))
+        return _Product(at, batch, program) if len(program.couplings) else None
+
+    def patches(self, at: Configuration) -> Iterator[Patch]:
+        batch = at.kept(self, at.neighbours, lambda: self._prepare(at))[0][0]
+        first, second = self._limits[:, :, 0].astype(int), self._limits[:, :, 1].astype(int)
+        for start in range(0, len(batch.ions), _GROUPS_AT_ONCE):
+            some = slice(start, start + _GROUPS_AT_ONCE)
+            groups = Groups(batch.ions[some], batch.images[some])
+            patch = Patch(groups, self._on_shell, self._energy, self._breathing)
+            arms = site_arms(at, patch)
+            squares = ((arms[:, first] - arms[:, second]) ** 2).sum(axis=-1)
+            inside = (self._limits[:, :, 2] <= squares) & (squares < self._limits[:, :, 3])
+            yield patch._replace(groups=groups.pick(inside.all(axis=2).any(axis=1)))
+
+
+class _Product(Coupling):
+    def __init__(self, at: Configuration, batch: Batch, program: Program):
+        self._team, self._tables = at.team, (batch, program.couplings, at.work.sums.gradients)
+
+    def add_product(self, probe: np.ndarray) -> None:
+        add_group_products(self._team, (probe, *self._tables))
+
+
+def near_pairs(at: Configuration, relations: Sequence[str], distance: float) -> Groups:
+    """The listed pairs, both ways, that can come within a distance while the list holds."""
+    neighbours = at.neighbours
+    # Beside the skin for motion, there is one for a compression of the cell.
+    place = neighbours.anchors, at.lattice.vectors, distance + 4 * neighbours.margin
+    return Groups.joined([listed_pairs(at.pairs(r), *place) for r in relations]).both_ways()
+
+
+def between(at: Configuration, pairs: Groups, first: str, second: str) -> Groups:
+    """The pairs that lead from the species of one site to that of another."""
+    kinds = at.neighbours.pairs.species[pairs.ions]
+    return pairs.pick((kinds == (at.ions.kind_of(first), at.ions.kind_of(second))).all(axis=1))
+
+
+def ions_of(at: Configuration, site: str) -> np.ndarray:
+    return np.flatnonzero(at.neighbours.pairs.species == at.ions.kind_of(site))

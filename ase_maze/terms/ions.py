@@ -1,0 +1,132 @@
+"""A force field, bound to the species and the bonds of one structure."""
+
+import math
+from collections.abc import Iterable, Sequence
+from functools import cached_property
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from ase_maze.errors import ForceFieldError
+from ase_maze.forcefield.forms.group_base import GroupForm
+from ase_maze.forcefield.forms.pair_base import RELATIONS, PairForm
+from ase_maze.forcefield.model import ForceField
+from ase_maze.forcefield.tables import split_site
+from ase_maze.geometry.molecules import Topology
+from ase_maze.longrange.tuning import CoulombSettings, dispersion_alpha
+
+_Form = TypeVar("_Form", PairForm, GroupForm)
+_LEAST_DISPERSION_RANGE = 8.0  # Å; a shorter one would need a fine mesh
+
+
+class Clouds(NamedTuple):
+    """Gaussian charge clouds: each species' width in Å, and beta r from where they are points."""
+
+    widths: tuple[float, ...]
+    extent: float
+
+    def beta(self) -> np.ndarray:
+        variances = np.square(self.widths)
+        return 1 / np.sqrt(2 * np.add.outer(variances, variances))
+
+
+class Settings(NamedTuple):
+    """The options that shape the energy, or that say where it stops being sound."""
+
+    coulomb: CoulombSettings
+    min_core_distance: float | None = None
+    max_shell_displacement: float = math.inf
+    cloud_widths: dict[str, float] | None = None  # by label, in Å; None for point charges
+
+
+class Split(NamedTuple):
+    """Dispersion is summed in real space up to `reach`, and the rest over waves."""
+
+    alpha: float
+    reach: float
+
+
+def sites_of(force_field: ForceField, label: str) -> list[str]:
+    return [f"{label}.core", f"{label}.shell"][: 1 + force_field.species[label].polarizable]
+
+
+class Ions:
+    """`labels` are the species in use, and `species` is each ion's index into them."""
+
+    def __init__(
+        self,
+        force_field: ForceField,
+        labels: Sequence[str],
+        species: np.ndarray,
+        settings: Settings,
+        topology: Topology | None = None,
+    ):
+        self.force_field, self.labels, self.species = force_field, tuple(labels), species
+        self.settings, self.topology, self.count = settings, topology, len(species)
+        self.kinds = kinds = [force_field.species[label] for label in labels]
+        self.charges = np.array([(k.core_charge, k.shell_charge or 0.0) for k in kinds])[species]
+        self.springs = np.array([kind.k2 or 0.0 for kind in kinds])[species]  # zero if rigid
+        self.polarizable = bool(self.springs.any())
+        self.breathes = np.array([kind.breathing is not None for kind in kinds])[species]
+        # The hidden variables are all displacements, then all swellings if any shell breathes.
+        self.hidden_size = (4 if self.breathes.any() else 3) * self.count
+        self.clouds = None
+        if settings.cloud_widths:
+            # Beyond this, the overlap of two clouds adds far less to a force than `accuracy`.
+            extent = math.sqrt(math.log(1e3 / min(settings.coulomb.accuracy, 1e-3)))
+            self.clouds = Clouds(tuple(settings.cloud_widths[label] for label in labels), extent)
+        self.pairs = self.present(force_field.pairs)
+        self.relations = self._special_relations()
+
+    def present(self, forms: Iterable[_Form]) -> list[_Form]:
+        """The terms all of whose species are here."""
+        return [f for f in forms if all(split_site(s)[0] in self.labels for s in f.sites)]
+
+    def kind_of(self, site: str) -> int:
+        return self.labels.index(split_site(site)[0])
+
+    def name(self, ion: int) -> str:
+        return self.labels[self.species[ion]]
+
+    def _special_relations(self) -> tuple[str, ...]:
+        """Those whose pairs obey another law than ions of different molecules do."""
+        molecules, topology = self.force_field.molecules, self.topology
+        if molecules is None or topology is None or not len(topology.bonds.ions):
+            return ()
+
+        def differs(relation: str, kinds: Iterable[int]) -> bool:
+            among = [p for p in self.pairs if set(map(self.kind_of, p.sites)) <= set(kinds)]
+            scoped = any(pair.weight(relation) != pair.weight("inter") for pair in among)
+            return scoped or molecules.coulomb_weight(relation) != 1
+
+        if topology.endless.any() and differs("1-5+", np.unique(self.species[topology.endless])):
+            bonds = topology.bonds.ions[topology.endless[topology.bonds.ions[:, 0]]]
+            names = sorted({"–".join(sorted(map(self.name, bond))) for bond in bonds[:1000]})
+            raise ForceFieldError(
+                f"The molecule of ion {bonds[0, 0]} ({self.name(bonds[0, 0])}) is bonded to its "
+                f"own periodic image, through {', '.join(names)} bonds, so it is ambiguous which "
+                "pairs lie inside it. If some of those are no bonds, set that species' radius to "
+                "zero or list them under no_bond. In a true network, use 1-2, 1-3 and 1-4 only."
+            )
+        special = [name for name in RELATIONS[:4] if differs(name, range(len(self.labels)))]
+        return tuple(name for name in special if len(topology.related(name).ions))
+
+    @cached_property
+    def dispersion(self) -> np.ndarray:
+        """The C that is summed over the lattice: [species, core or shell] for each of two ends."""
+        matrix = np.zeros((len(self.labels), 2, len(self.labels), 2))
+        for pair in self.pairs:
+            first, second = ((self.kind_of(s), int(split_site(s)[1])) for s in pair.sites)
+            for place in {first + second, second + first} if pair.long_range else ():
+                matrix[place] += pair.weight("inter") * pair.dispersion
+        return matrix
+
+    @cached_property
+    def split(self) -> Split | None:
+        """How a crystal's dispersion is summed, if it has any that is long-ranged."""
+        if not self.dispersion.any():
+            return None
+        ranges = [p.reach for p in self.pairs if p.long_range and "inter" in p.scope]
+        reach, strongest = max(*ranges, _LEAST_DISPERSION_RANGE), abs(self.dispersion).max()
+        accuracy = self.settings.coulomb.accuracy
+        return Split(dispersion_alpha(accuracy, self.count, strongest, reach), reach)

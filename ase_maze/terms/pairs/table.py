@@ -1,0 +1,95 @@
+"""Lays a pair law out as the flat arrays that the kernel walks."""
+
+from functools import lru_cache
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+
+from ase_maze.compiled.kernels import inline
+from ase_maze.compiled.lanes import WIDTH, Lanes, aligned_zeros, at, if_less, lanes
+from ase_maze.compiled.splines import ROW_ZERO, fit_splines, spline
+from ase_maze.forcefield.forms.pair_base import Piece
+from ase_maze.terms.ions import sites_of
+from ase_maze.terms.pairs.law import PairLaw, segments
+
+# The columns of a curve. It has a spline for each segment, and those meet at its joins.
+START_SQUARED, STOP, _ORIGIN, _STRIDE, _SHIFT, _LARGEST, _BY_CHARGE, JOINS, CURVE_COLUMNS = (
+    *range(8),
+    9,
+)
+
+
+class PairTable(NamedTuple):
+    """A link is one pair of sites, core or shell, between two species."""
+
+    links: np.ndarray  # [species, species]: start and stop among the links
+    on_shell: np.ndarray  # [link, end]: 1.0 for a shell, 0.0 for a core
+    first_curve: np.ndarray  # [link], and one more entry
+    curves: np.ndarray
+    joins: np.ndarray  # distances; a curve's last one is its stop
+    splines: np.ndarray
+
+
+@inline
+def curve_at(
+    table: PairTable, curve: int, charges: Lanes, square: Lanes, gauged: Lanes
+) -> tuple[Lanes, Lanes, Lanes]:
+    """The energy, f and h, as `coulomb` gives them. `gauged` picks the segment."""
+    p, row = table.curves, curve * CURVE_COLUMNS
+    origin, stop = lanes(at(p, row + _ORIGIN)), at(p, row + STOP)
+    for join in range(int(at(p, row + JOINS)), int(at(p, row + JOINS + 1)) - 1):
+        distance = at(table.joins, join)
+        origin += if_less(distance * distance, gauged, at(p, row + _STRIDE))
+    shift, largest = int(at(p, row + _SHIFT)), at(p, row + _LARGEST)
+    value, f, h = spline(table.splines, origin, shift, largest, square)
+    if at(p, row + _BY_CHARGE):
+        value, f, h = charges * value, charges * f, charges * h
+    inside = if_less(at(p, row + START_SQUARED), gauged, if_less(gauged, stop * stop, 1.0))
+    return if_less(0.0, inside, value), if_less(0.0, inside, f), if_less(0.0, inside, h)
+
+
+class _Curves:
+    def __init__(self) -> None:
+        self.joins: list[float] = []
+        self.splines = [np.zeros((0, WIDTH))]
+
+    def add(self, pieces: list[Piece], by_charge: bool) -> list[list[float]]:
+        """The row of their curve, or no row if there are no pieces."""
+        if not (parts := segments(pieces)):
+            return []
+        fit, start = fit_splines(parts), sum(map(len, self.splines))
+        self.splines += list(fit.coefficients)
+        self.joins += [part.stop for part in parts]
+        layout = ROW_ZERO + start - fit.first, fit.coefficients.shape[1], fit.shift, fit.largest
+        joins = len(self.joins) - len(parts), len(self.joins)
+        return [[parts[0].start ** 2, parts[-1].stop, *layout, by_charge, *joins]]
+
+
+@lru_cache(maxsize=16)
+def build_table(law: PairLaw) -> PairTable:
+    links = np.zeros((len(law.labels), len(law.labels), 2), dtype=np.int64)
+    curves, shared = _Curves(), {}
+    on_shell: list[list[bool]] = []
+    rows: list[list[float]] = []
+    first_curve = [0]
+    for (i, first), (j, second) in product(enumerate(law.labels), repeat=2):
+        links[i, j, 0] = len(on_shell)
+        for ends in product(sites_of(law.force_field, first), sites_of(law.force_field, second)):
+            if (key := tuple(sorted(ends))) not in shared:
+                shared[key] = curves.add(list(law.pieces(*ends)), False)
+                shared[key] += curves.add(law.overlap(i, j), True)
+            rows += shared[key]
+            on_shell.append([site.endswith(".shell") for site in ends])
+            first_curve.append(len(rows))
+        links[i, j, 1] = len(on_shell)
+    splines = aligned_zeros((sum(map(len, curves.splines)), WIDTH))
+    np.concatenate(curves.splines, out=splines)
+    return PairTable(
+        links,
+        np.array(on_shell, dtype=float),
+        np.array(first_curve, dtype=np.int64),
+        np.array(rows, dtype=float).reshape(-1, CURVE_COLUMNS),
+        np.array(curves.joins, dtype=float),
+        splines,
+    )
