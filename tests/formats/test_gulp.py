@@ -112,14 +112,13 @@ def test_an_input_draws_on_its_library():
 @pytest.mark.parametrize(
     "extra, name, line",
     [
-        ("torsion\nO Mg O Mg 1 3 2 2 2 4", "torsion", 11),
-        ("buck4\nO shel O shel 1 1 1 1 2 3 4 9", "buck4", 11),
+        ("torharm\nO Mg O Mg 1 3 2 2 2 4", "torharm", 11),
         ("bukingham\nMg O 1 1 1 9", "bukingham", 11),
         ("morse bond\nMg O 1 1 1", "morse bond", 11),
-        ("three k3\nMg O O 1 2 90 2 2 4", "three k3", 11),
+        ("morse etaper\nMg O 1 1 1 9", "morse etaper", 11),
         ("polarisability\nMg 0.1", "polarisability", 11),
-        ("qwolf 0.2 12", "qwolf", 10),
-        ("keyword molmec", "keyword molmec", 10),
+        ("qwolf original 0.2 12", "qwolf original", 10),
+        ("keyword qeq", "keyword qeq", 10),
     ],
 )
 def test_unsupported_terms_are_refused_by_name_and_line(extra, name, line):
@@ -129,7 +128,7 @@ def test_unsupported_terms_are_refused_by_name_and_line(extra, name, line):
 
 
 def test_an_unsupported_term_on_other_species_is_harmless():
-    model = load(MAGNESIA + "species\nH 1\nharmonic\nO H 30 1 0 1.2\n")
+    model = load(MAGNESIA + "species\nH 1\ncovexp\nO H 30 1 0 1.2\n")
     energy = ShellModel(model).get_potential_energy(structure("magnesia"))
     assert energy == approx(reference("magnesia")["expected"]["energy"], abs=1e-6)
 
@@ -176,13 +175,31 @@ def test_a_very_stiff_spring_is_a_rigid_ion():
 TOKENS = """
     species buck lenn morse spring three frac title end library cutp ignore fit inter epsilon zero
     kcal core shel bshe c s O O1 O_a X Mg 8 0 1 -1 1/0 1e999 1e-320 1d99 0.3 12 1,5 ² ٣ nan & # . /
+    harm k3 k4 poly buck4 general rydberg zbl coul bsm expo vessal cosine degree axil torsion outo
+    intra both bond x12 x13 x14 o14 ener grad au keyword molecule molmec molq c6 qwolf fennell shift
+    sshift rtol nobond element cova include units dielectric region preserve_Q noaddshells ditto
+    observables pressure bcor 108 200 O2- OW Zr ** 48 1e99 -1e99 2.5
 """.split()
+SEEDS = "calcite scale14 torsion own_shell bsm_exponential buck4 cutp_cosine three_vessal".split()
+
+
+def without_ions(name):
+    """Most of an input is coordinates, which would soak up the changes."""
+    text = (DATA / "gulp" / f"terms_{name}.gin").read_text(encoding="utf-8")
+    return text[: text.index("vectors")] + text[text.index("species\n") :]
 
 
 @pytest.mark.parametrize(
-    "seed_text", [(DATA / "quartz.gin").read_text(encoding="utf-8"), MAGNESIA, ""]
+    "seed_text",
+    [
+        (DATA / "quartz.gin").read_text(encoding="utf-8"),
+        *map(without_ions, SEEDS),
+        MAGNESIA,
+        "",
+    ],
+    ids=["quartz", *SEEDS, "magnesia", "nothing"],
 )
-@settings(max_examples=400)
+@settings(max_examples=200)
 @given(st.integers(0, 2**32), st.text(max_size=6))
 def test_fuzzing_gives_a_model_or_a_force_field_error(seed_text, seed, junk):
     rng, tokens = np.random.default_rng(seed), seed_text.replace("\n", " \n ").split(" ")

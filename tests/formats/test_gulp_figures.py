@@ -15,13 +15,6 @@ REFUSED = {
     "reader_minimum.gin": "'keyword minimum_image' on line 3",
     "reader_occupancy.gin": "'partial occupancy' on line 9",
     "reader_zdipole.gin": "'keyword zdipole' on line 3",
-    "reader_mol_prefix.gin": "'keyword molecule' on line 3",
-    "reader_molfix.gin": "'keyword molecule' on line 3",
-    "reader_shift.gin": "'shift' on line 4",
-}
-READ = "coulomb_subtract harmonic_spring hydroxide lennard_one_power slab".split()
-REFUSED |= {
-    name: "does not support" for name in CASES if name[:5] == "terms" and name[6:-4] not in READ
 }
 
 

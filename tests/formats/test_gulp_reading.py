@@ -113,13 +113,13 @@ def test_what_changes_the_energy_or_is_unknown_is_refused(text, name, line):
 def test_a_refusal_names_its_library_and_spares_other_species():
     Path("big.lib").write_text(MAGNESIA + "species\nH 1\nsw2\nH O 1 1 1 0 3\nZr Zr oops\n")
     assert load("species\nMg\nO\nlibrary big\n") == load(MAGNESIA)
-    with pytest.raises(ForceFieldError, match=r"sw2.*big\.lib"):
+    with pytest.raises(ForceFieldError, match=r"'sw2' on line 13 of big\.lib"):
         ShellModel(load("library big\n")).get_forces(Atoms("OH", [(0, 0, 0), (0, 0, 1)]))
 
 
 def test_a_librarys_keywords_hold():
     Path("own.lib").write_text("keyword eem\n" + MAGNESIA)
-    assert refusals("library own\n")[0][0].startswith("keyword eem")
+    assert refusals("library own\n") == [("keyword eem", 1, ())]
 
 
 def test_a_librarys_symbols_need_not_be_elements():
@@ -147,6 +147,9 @@ def test_which_charge_holds():
     assert charges("species\nO -2\nO1 -1\nO2\n", "O2") == (-2, None)
     with pytest.raises(ForceFieldError, match="line 3.*already has the charge 1"):
         load("cart\nO 0 0 0 1.0\nO 3 0 0 0.5\n")
+    Path("oxide.lib").write_text(MAGNESIA)
+    with pytest.raises(ForceFieldError, match="line 2.*no charge is given for Ca core"):
+        load("species\nCa core Ca\nlibrary oxide\n")
 
 
 def test_the_constants_can_be_changed():

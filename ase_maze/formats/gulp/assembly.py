@@ -52,8 +52,13 @@ class _Assembly:
     def content(self) -> dict[str, Any]:
         for part in (self._deck, *self._deck.libraries):
             self._read_blocks(part, in_library=part is not self._deck)
-        ions = self._roster.ions
+        ions, keywords = self._roster.ions, self._settings.keywords
         content = {**self._settings.content(), **self._collection.content(ions)}
+        # Under molq alone, bonds matter only to the terms that ask for them.
+        if "molmec" in keywords or "molecule" in keywords or self._collection.needs_molecules():
+            content["molecules"] = molecules.read_molecules(
+                self._deck, keywords, ions, self._refusals
+            )
         return {**content, "unsupported": self._refusals.entries()}
 
     def _read_blocks(self, part: Deck, in_library: bool) -> None:
@@ -67,7 +72,7 @@ class _Assembly:
             elif block.name in words.HARMLESS or block.name == "library":
                 _refuse_stray_rows(block)
             elif block.name not in _READ_ELSEWHERE:
-                error = UnsupportedError(block.name, settings.reason_for(block.name))
+                error = UnsupportedError(block.name, settings.reason_for(block.name, words.MODEL))
                 self._refuse_block(block, error, in_library)
 
     def _read_potential(self, block: Block, scope: str, in_library: bool) -> None:

@@ -2,15 +2,17 @@
 
 from typing import Any, NamedTuple
 
+from ase_maze.forcefield.forms.breathing import BreathingForm
+from ase_maze.forcefield.forms.pairs import PairForm
+from ase_maze.forcefield.schema import GROUP_KINDS
+from ase_maze.forcefield.tables import validated
 from ase_maze.formats.gulp import scopes
-from ase_maze.formats.gulp.refusals import Refusals, UnsupportedError
+from ase_maze.formats.gulp.refusals import Refusals
 from ase_maze.formats.gulp.rows import Entry, Style
 from ase_maze.formats.gulp.settings import Settings
 from ase_maze.formats.gulp.species import Ion
 from ase_maze.formats.gulp.text import Label, Line
 
-_SYMMETRIES = {"angles": ((2, 1, 0),)}
-_FORMS = {"pairs": ("buckingham", "lennard-jones", "morse"), "angles": ("harmonic",)}
 _CLOSEST_IONS = 1.0  # Å; a spring that ends within this cannot reach another ion's shell
 
 
@@ -43,7 +45,7 @@ def _distinct(groups: list[Group], symmetries: tuple[tuple[int, ...], ...]) -> l
 class Collection:
     def __init__(self, settings: Settings, refusals: Refusals):
         self._settings, self._refusals = settings, refusals
-        self._terms: dict[str, list[Entry]] = {key: [] for key in _FORMS}
+        self._terms: dict[str, list[Entry]] = {key: [] for key in ("pairs", *GROUP_KINDS)}
         self._springs: dict[Label, Entry] = {}
         self._breathing: dict[Label, Entry] = {}
 
@@ -51,7 +53,6 @@ class Collection:
         self, key: str, entries: list[Entry], groups: list[Group], style: Style, line: Line
     ) -> None:
         """One row's terms, on each of the groups of sites that the row matches."""
-        self._name = " ".join([style.name, *style.words])
         for entry in entries:
             if key == "spring":
                 for (shell,) in groups:
@@ -63,6 +64,8 @@ class Collection:
                 self._add_groups(
                     key, scopes.place_group(entry, style, self._settings), groups, line
                 )
+            elif entry["cutoff"] == 0:
+                line.warn("this term is unused, as its rmax is zero.")
             elif placed := scopes.place_pair(entry, style, self._settings):
                 for pair in _distinct(groups, ((1, 0),)):
                     self._add_pair(placed, pair, style, line)
@@ -75,36 +78,14 @@ class Collection:
         return {"species": {str(ion.label): self._species(ion) for ion in ions}, **self._terms}
 
     def _append(self, key: str, entry: Entry, group: Group, line: Line) -> None:
-        from ase_maze.forcefield.model import ForceField  # which imports this package
-
         term = {**entry, "sites": [str(member) for member in group]}
-        if scopes.needs_molecules(term):
-            raise UnsupportedError(f"{self._name} within or between molecules")
-        if "own" in term["scope"]:
-            raise UnsupportedError(f"{self._name} between an ion's own core and shell")
-        if term["form"] == "coulomb-subtraction":
-            first, second = (member.ion.charges[member.kind] for member in group)
-            constant = self._settings.content()["coulomb_constant"]
-            term.update(form="lennard-jones", A=-term.pop("share") * constant * first * second, m=1)
-        if term["form"] not in _FORMS.get(key, ()):
-            raise UnsupportedError(self._name)
-        del term["scope"]
-        term.pop("scale14", None)
-        for extra in ("shift", "taper_range", "long_range", "k3", "k4", "rmins"):
-            if term.pop(extra, None):
-                cause = {"taper_range": "cutp with a taper", "rmins": "three with an rmin"}
-                raise UnsupportedError(cause.get(extra, self._name))
-        if key == "angles" and term.pop("rho"):
-            raise UnsupportedError(self._name)
-        ion = {"element": "O", "core_charge": 0.0, "shell_charge": 0.0, "k2": 1.0}
-        species = {str(member.ion.label): ion for member in group}
-        ForceField({"species": species, key: [term]}, str(line))
+        validated(GROUP_KINDS.get(key, PairForm).forms()[term["form"]], term, str(line))
         self._terms[key].append(term)
 
     def _add_groups(self, key: str, entry: Entry, groups: list[Group], line: Line) -> None:
         if key == "angles":  # GULP names the centre first
             groups = [(first, centre, last) for centre, first, last in groups]
-        for group in _distinct(groups, _SYMMETRIES.get(key, ((0,),))):
+        for group in _distinct(groups, GROUP_KINDS[key].symmetries):
             self._append(key, entry, group, line)
 
     def _add_pair(self, entry: Entry, pair: Group, style: Style, line: Line) -> None:
@@ -137,7 +118,12 @@ class Collection:
 
     def _add_breathing(self, site: Member, entry: Entry, line: Line) -> None:
         label = site.ion.label
-        self._refusals.add("bsm", line, [label])
+        validated(BreathingForm.forms()[entry["form"]], entry, str(line))
+        if not site.breathing or label in self._breathing:
+            reason = "An ion takes one bsm, on a shell of the type bshe."
+            self._refusals.add("bsm", line, [label], reason)
+        else:
+            self._breathing[label] = entry
 
     def _species(self, ion: Ion) -> Entry:
         label = ion.label
@@ -154,7 +140,7 @@ class Collection:
             raise ion.line.error(f"{label} has a shell but no spring. Add one under 'spring'.")
         # The stand-in is never used: a refused term, perhaps the spring itself, bars the ion.
         spring = self._springs.get(label, {"k2": 1.0})
-        shell = {"shell_charge": ion.charges["shell"]}
+        shell = {"shell_charge": ion.charges["shell"], "breathing": self._breathing.get(label)}
         return {**entry, **shell, **spring}
 
 

@@ -23,8 +23,8 @@ class Refusals:
     ) -> None:
         """Bar the structures that hold all of `labels`. One cause for each set is enough."""
         species = tuple(sorted(set(map(str, labels))))
-        name += f" in {line.file}" if line.file else ""
-        self._entries.setdefault(species, {"name": name, "line": line.number, "species": species})
+        entry = {"name": name, "line": line.number, "species": species}
+        self._entries.setdefault(species, {**entry, "file": line.file or None, "reason": reason})
 
     def bars(self, label: Label) -> bool:
         return () in self._entries or (str(label),) in self._entries

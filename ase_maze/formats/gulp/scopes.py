@@ -34,9 +34,8 @@ def acts_nowhere(style: Style, settings: Settings) -> bool:
 
 
 def needs_molecules(term: Entry) -> bool:
-    scope = term["scope"]
-    everywhere = scope == "all" or set(_EVERYWHERE) <= set(scope)
-    return not everywhere or term.get("scale14", 1) != 1
+    blind_to_bonds = ("all", ["own"], [*_EVERYWHERE], [*_EVERYWHERE, "own"])
+    return term["scope"] not in blind_to_bonds or term.get("scale14", 1) != 1
 
 
 def place_group(entry: Entry, style: Style, settings: Settings) -> Entry:

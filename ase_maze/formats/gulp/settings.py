@@ -16,7 +16,7 @@ from ase_maze.formats.gulp.text import is_number
 COULOMB_CONSTANT, _KCAL, _HARTREE = 14.3997584, 4.3364432032e-2, 27.211654
 # The other parts of the reader see to these.
 _KNOWN_KEYWORDS = words.STEERING_KEYWORDS | {
-    *("molq", "noaddshells", "noautobond", "nobreathe"),
+    *("c6", "molecule", "molmec", "molq", "noaddshells", "noautobond", "nobreathe"),
     *("no4duplicates", "preserve_q"),
 }
 _REASONS = {
@@ -29,14 +29,11 @@ _REASONS = {
 _TAPERS = {"pol": "polynomial", "mdf": "polynomial", "ope": "polynomial", "cos": "cosine"}
 
 
-def reason_for(name: str) -> str | None:
+def reason_for(name: str, known: frozenset[str]) -> str | None:
     """What to tell a user whose keyword or option is refused."""
-    if name in words.MODEL or name in words.MODEL_KEYWORDS:
+    if name in known:
         return _REASONS.get(name)
-    return (
-        "The manual of GULP 6.1 has no such word here. Check its spelling, and put keywords on the "
-        "first line."
-    )
+    return "If the word is misspelt or cut short, write it out. Keywords belong on the first line."
 
 
 def _split_arguments(
@@ -64,6 +61,7 @@ class Settings:
         self.kcal, self.longest_cutoff = _KCAL, math.inf
         self.taper: dict[str, Any] = {}
         self._coulomb_constant, self._dielectric_constant = COULOMB_CONSTANT, 1.0
+        self._wolf: dict[str, Any] | None = None
         self._refusals = refusals
         for part in (deck, *deck.libraries):
             for block in part.named(*OPTIONS):
@@ -73,10 +71,8 @@ class Settings:
                     refusals.add(error.name, block.header, reason=error.reason)
         for name, line in self.keywords.items():
             if name not in _KNOWN_KEYWORDS:
-                refusals.add(f"keyword {name}", line, reason=reason_for(name))
-        if self._read_shifts(deck):
-            shifts = (b for part in (deck, *deck.libraries) for b in part.named("shift"))
-            refusals.add("shift", next(shifts).header)
+                refusals.add(f"keyword {name}", line, reason=reason_for(name, words.MODEL_KEYWORDS))
+        self._offset = self._read_shifts(deck)
         _warn_of_other_totals(deck)
 
     def energy_unit(self, word: str) -> float | None:
@@ -88,6 +84,8 @@ class Settings:
         """Its part of the force field."""
         return {
             "coulomb_constant": self._coulomb_constant / self._dielectric_constant,
+            "coulomb": self._wolf,
+            "energy_offset": self._offset,
         }
 
     def read_cutp(self, block: Block) -> None:
@@ -105,6 +103,15 @@ class Settings:
             raise block.header.error("the cut-off must be positive, and no less than the taper.")
         self.longest_cutoff = cutoff
         self.taper = {"taper_range": (cutoff - width, cutoff), "taper_form": form} if width else {}
+
+    def read_qwolf(self, block: Block) -> None:
+        (damping, cutoff), others = _split_arguments(block, (2,), "eta and a cut-off")
+        if damping < 0 or cutoff <= 0:
+            raise block.header.error("eta must not be negative, and the cut-off must be positive.")
+        for word in others:
+            if not word.startswith("fen"):
+                raise UnsupportedError(f"qwolf {word}")
+        self._wolf = {"method": "dsf" if others else "wolf", "damping": damping, "cutoff": cutoff}
 
     def read_dielectric_constant(self, block: Block) -> None:
         self._dielectric_constant = positive_value(block)
@@ -149,6 +156,7 @@ class Settings:
 OPTIONS: dict[str, Callable[[Settings, Block], None]] = {
     "cutp": Settings.read_cutp,
     "dielectric_constant": Settings.read_dielectric_constant,
+    "qwolf": Settings.read_qwolf,
     "units": Settings.read_units,
 }
 

@@ -148,7 +148,9 @@ class Roster:
         if placed and (given is None or "preserve_q" in self._keywords):
             given = self._placed_charge(placed)
         if given is None:
-            if self._deck.libraries and not any(declared):
+            # GULP's default is zero, but among charged ions a library that lacks this is a slip.
+            unlisted = self._libraries and not any(declared[:-1])
+            if unlisted and any(row.charge for row in self._declared):
                 raise line.error(f"no charge is given for {label} {kind}. Add one to species.")
             given = 0.0
         ion.charges[kind], ion.line = given, line

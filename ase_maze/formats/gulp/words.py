@@ -96,6 +96,8 @@ _OPTIONS = HARMLESS | COORDINATES | DIRECTIVES | MODEL | set(TEXT_BLOCKS)
 _OPTION_ALIASES = {
     "buck": "buckingham",
     "center": "centre",
+    "cov": "covalent",
+    "epsilon/sigma": "epsilon",
     "four": "torsion",
     "inte": "inter",
     "intermolecular": "inter",
@@ -107,21 +109,21 @@ _OPTION_ALIASES = {
 STEERING_KEYWORDS = _words(
     """
     abs alamode allbonds allow_gt_1 angle anneal atomic_stress average bond breathe broaden_dos
-    bulk_noopt ceigen cellonly com_nomass compare conjugate conp conserved conv coreinfo cost
-    dcharge debug decimal_only defect derv2 derv3 dfp distance dynamical_matrix eckart efg eharmonic
-    eigenvectors equipartition eregion fastfd fbfgs fit fix_molecule force_minimisation frame
-    free_energy frequencies fsprop full genetic ghostcell global gradients groupvelocity grueneisen
-    gwolf hessian hexagonal hideshells hill inc_com inc_rot include_imaginary intensity isotropic
-    kcal kfull kjmol lbfgs libdump libff linmin lower_symmetry makeeigenarrays marvinse md meanke
-    montecarlo msd neb newda noanisotropic_2b nod2sym nod3 nodensity_out nodneb nodpsym nodsymmetry
-    noenergy noexclude nofirst_point noflags nofrequency nokpoints noksymmetry nolist_md nomcediff
-    nomodcoord nomolecularinternalke nononanal nopartial noqeem noquicksearch norepulsive_cutoff
-    norotate norxq nosasinitevery nosderv noshellzero nosymmetry nowidth nowrap nozeropt num3
-    numdiag numerical ocell oldd2q oldintensity oldunits oldvarorder operators optimise optlower
-    orthorhombic outcon pdf pdfcut pdfkeep phonon polarisation positive pot potential precondition
-    predict pregionforce property prt_eam prt_four prt_six prt_three prt_two prt_vb pureq
-    qextrapolate qiterative qok qsas raman regi2a regi_before relax rephase restore rfo save shell
-    shopt simplex simultaneous single site_energy sopt spatial spme static_first steepest
+    bulk_noopt cartesian ceigen cellonly com_nomass compare conjugate conp conserved conv coreinfo
+    cost dcharge debug decimal_only defect derv2 derv3 dfp distance dynamical_matrix eckart efg
+    eharmonic eigenvectors equipartition eregion fastfd fbfgs fit fix_molecule force_minimisation
+    frame free_energy frequencies fsprop full genetic ghostcell global gradients groupvelocity
+    grueneisen gwolf hessian hexagonal hideshells hill inc_com inc_rot include_imaginary intensity
+    isotropic kcal kfull kjmol lbfgs libdump libff linmin lower_symmetry makeeigenarrays marvinse md
+    meanke montecarlo msd neb newda noanisotropic_2b nod2sym nod3 nodensity_out nodneb nodpsym
+    nodsymmetry noenergy noexclude nofirst_point noflags nofrequency nokpoints noksymmetry nolist_md
+    nomcediff nomodcoord nomolecularinternalke nononanal nopartial noqeem noquicksearch
+    norepulsive_cutoff norotate norxq nosasinitevery nosderv noshellzero nosymmetry nowidth nowrap
+    nozeropt num3 numdiag numerical ocell oldd2q oldintensity oldunits oldvarorder operators
+    optimise optlower orthorhombic outcon pdf pdfcut pdfkeep phonon polarisation positive pot
+    potential precondition predict pregionforce property prt_eam prt_four prt_six prt_three prt_two
+    prt_vb pureq qextrapolate qiterative qok qsas raman regi2a regi_before relax rephase restore rfo
+    save shell shopt simplex simultaneous single site_energy sopt spatial spme static_first steepest
     storevectors strain stress_out synchronous thermalconductivity ti torsion transition_state
     umorse unfix unit veck verbose voigt xray zero_potential zsisa
     """
@@ -147,6 +149,8 @@ def _match(token: str, names: Collection[str], aliases: Mapping[str, str]) -> li
     word = token.lower()
     if word in names or word in aliases:
         return [aliases.get(word, word)]
+    if not word[:1].isalpha() and not word.startswith("3c"):  # spares the search on every row
+        return []
     shared = {name: len(commonprefix([word, name])) for name in names}
     longest = max(shared.values())
     if longest < _SIGNIFICANT_LETTERS or not all(c.isalpha() or c == "-" for c in word[longest:]):
