@@ -28,7 +28,8 @@ def to_phonopy(atoms: Atoms, supercell: Any = (3, 3, 3), displacement: float = 0
         raise InputError(f"supercell must be three repeats or a 3×3 integer matrix: {supercell!r}")
     crystal, response = precise_copy(atoms, "to_phonopy"), compute_response(atoms)
     cell = PhonopyAtoms(
-        symbols=_distinct_symbols(crystal),
+        symbols=crystal.get_chemical_symbols(),
+        magnetic_moments=_marks(crystal),
         cell=crystal.cell.array,
         scaled_positions=crystal.get_scaled_positions(),
         masses=crystal.get_masses(),
@@ -58,16 +59,14 @@ def to_phonopy(atoms: Atoms, supercell: Any = (3, 3, 3), displacement: float = 0
     return phonon
 
 
-def _distinct_symbols(crystal: Atoms) -> list[str]:
-    """Phonopy finds symmetry by symbol. So a second species or isotope of O becomes "O1"."""
-    kinds = list(
-        zip(crystal.symbols, crystal.calc.get_species(crystal), crystal.get_masses(), strict=True)
-    )
-    symbols: dict[tuple, str] = {}
-    for kind in dict.fromkeys(kinds):
-        earlier = sum(other[0] == kind[0] for other in symbols)
-        symbols[kind] = f"{kind[0]}{earlier or ''}"
-    return [symbols[kind] for kind in kinds]
+def _marks(crystal: Atoms) -> np.ndarray | None:
+    """Stand-in magnetic moments, if an element has several species or masses.
+
+    Phonopy would see symmetry between those, and moments alone keep them apart in its files too.
+    """
+    species = np.unique(crystal.calc.get_species(crystal), return_inverse=True)[1]
+    kinds, marks = np.unique([species, crystal.get_masses()], axis=1, return_inverse=True)
+    return None if kinds.shape[1] == len(set(crystal.numbers)) else marks.reshape(-1) + 1.0
 
 
 def _commensurate_waves(cell: np.ndarray, large: np.ndarray) -> list[tuple[np.ndarray, float]]:

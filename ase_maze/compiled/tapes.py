@@ -45,6 +45,8 @@ class Symbol(NDArrayOperatorsMixin):
         a, b = inputs[0], inputs[-1]
         if function is np.negative:
             return a * -1.0
+        if function is np.absolute:
+            return a * (2.0 * np.heaviside(a, 0.0) - 1.0)
         if function is np.power:
             return _power(a, b)
         for symbol, number in ((a, b), (b, a)):

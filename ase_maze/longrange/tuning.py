@@ -107,7 +107,8 @@ def plan_coulomb(
             f"The full Coulomb sum is not available for a wire (pbc={lattice.periodic.tolist()}). "
             "Put it in a wide cell with pbc=True and check that the width does not matter."
         )
-    (lengths, volume), slab = _rounded_size(lattice), None
+    lengths = [_round_up(length) for length in np.linalg.norm(lattice.vectors, axis=1)]
+    volume, slab = _round_up(lattice.volume ** (1 / 3)) ** 3, None
     if dimensions == 2:
         axis = int(np.argmin(lattice.periodic))
         extent = np.ptp(np.einsum("ij,j->i", positions, lattice.vectors[axis]))
@@ -117,11 +118,6 @@ def plan_coulomb(
     return _cheapest(
         settings, demand, tuple(lengths), max(demand.ion_count / volume, crowded), slab
     )
-
-
-def _rounded_size(lattice: Lattice) -> tuple[list[float], float]:
-    lengths = [_round_up(length) for length in np.linalg.norm(lattice.vectors, axis=1)]
-    return lengths, _round_up(lattice.volume ** (1 / 3)) ** 3
 
 
 def _allowed_error(accuracy: float, ion_count: int, strength: float) -> float:
@@ -140,6 +136,7 @@ def _cheapest(
 ) -> CoulombPlan:
     allowed = _allowed_error(settings.accuracy, demand.ion_count, demand.strength)
     allowed *= 0.7 if slab else 1.0  # its ions sit closer than `density` suggests
+    allowed *= 0.7 if settings.cutoff else 1.0  # a short one may cut through a shell of a crystal
     crowding = math.sqrt(max(density, 0.01))  # even a few ions may sit close
     spacing = density ** (-1 / 3)
     cutoffs = [max(6.0, spacing) * 1.035**step for step in range(48)]
@@ -185,12 +182,22 @@ def dispersion_alpha(accuracy: float, ion_count: int, strongest: float, reach: f
     return math.sqrt(x) / reach
 
 
+def dispersion_height(
+    accuracy: float, strongest: float, lattice: Lattice, positions: np.ndarray
+) -> float:
+    """The period of a stack whose slabs attract each ion by under a hundredth of accuracy × 1 Å."""
+    normal = lattice.vectors[np.argmin(lattice.periodic)]
+    gap = (300 * strongest * len(positions) / lattice.volume / max(accuracy, 1e-7)) ** 0.25
+    return 1.25 ** math.ceil(math.log(np.ptp(positions @ normal) + max(gap, 30.0), 1.25))
+
+
 def dispersion_resolutions(
-    accuracy: float, ion_count: int, strongest: float, alpha: float, lattice: Lattice
+    accuracy: float, ion_count: int, strongest: float, alpha: float, cell: np.ndarray
 ) -> tuple[Resolution, Resolution]:
     """At short waves, C/r⁶ acts as Coulomb's law would with the strength C α⁵."""
     allowed = _allowed_error(accuracy, ion_count, 5 * strongest * alpha**5)
-    return _dense_resolutions(tuple(_rounded_size(lattice)[0]), alpha, allowed, ion_count)
+    lengths = tuple(map(_round_up, np.linalg.norm(cell, axis=1)))
+    return _dense_resolutions(lengths, alpha, allowed, ion_count)
 
 
 @lru_cache(maxsize=256)

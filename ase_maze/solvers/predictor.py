@@ -14,6 +14,7 @@ from ase_maze.compiled.lanes import WIDTH, aligned_zeros, at, lanes, load, store
 
 _MEMORY = 0.8  # the weight of the fit's earlier steps, per step
 _RIDGE = 1e-13
+_LARGEST_GROWTH = 5.0
 _START_ORDER = 4  # of the polynomial that serves until the table is full
 
 
@@ -63,10 +64,14 @@ def _solve_fit(system: np.ndarray, weights: np.ndarray) -> None:
 @kernel
 def _extrapolate(
     latest: np.ndarray, differences: np.ndarray, weights: np.ndarray, out: np.ndarray
-) -> None:
-    factors = load(weights, 0)
+) -> bool:
+    """Whether the predicted change is of the size of the last one."""
+    factors, last, predicted = load(weights, 0), 0.0, 0.0
     for i in range(len(out)):
-        out[i] = latest[i] + total(factors * load(differences, WIDTH * i))
+        change = total(factors * load(differences, WIDTH * i))
+        out[i] = latest[i] + change
+        last, predicted = last + differences[i, 0] ** 2, predicted + change * change
+    return predicted <= _LARGEST_GROWTH**2 * last
 
 
 class Predictor:
@@ -91,8 +96,8 @@ class Predictor:
         else:
             weights[:_START_ORDER] = 1.0
         prediction = np.empty_like(self.latest)
-        _extrapolate(self.latest, self._differences, weights, prediction)
-        return prediction
+        plausible = _extrapolate(self.latest, self._differences, weights, prediction)
+        return prediction if plausible else self.latest.copy()  # a jump has spoiled the fit
 
     def export_state(self) -> dict[str, Any]:
         tables = {"latest": self.latest, "differences": self._differences, "fit": self._fit}

@@ -13,12 +13,12 @@ from ase_maze.terms.ions import Ions
 
 
 class Constant(Term):
-    def __init__(self, energies: np.ndarray, crystals_only: bool = False):
+    def __init__(self, energies: np.ndarray, periodic_only: bool = False):
         self._energies, self._total = energies, float(energies.sum())
-        self._crystals_only = crystals_only
+        self._periodic_only = periodic_only
 
     def _applies(self, at: Configuration) -> bool:
-        return not self._crystals_only or bool(at.lattice.periodic.all())
+        return not self._periodic_only or bool(at.lattice.periodic.any())
 
     def add(self, at: Configuration, linearize: bool) -> None:
         at.work.sums.totals[0, ENERGY] += self._total * self._applies(at)
@@ -37,4 +37,4 @@ def constant_terms(ions: Ions) -> Iterator[Term]:
         yield Constant(-force_field.coulomb_constant * own * ions.charges.sum(axis=1) ** 2)
     if ions.split:  # the waves count each site's dispersion with itself
         own = np.einsum("kaka->k", ions.dispersion)[ions.species]
-        yield Constant(own * ions.split.alpha**6 / 12, crystals_only=True)
+        yield Constant(own * ions.split.alpha**6 / 12, periodic_only=True)

@@ -20,7 +20,7 @@ from ase_maze.geometry.sites import (
 )
 from ase_maze.longrange.green import CoulombGreen, DispersionGreen, Green
 from ase_maze.longrange.reciprocal import ModeSum, Resolution
-from ase_maze.longrange.tuning import SHORT_RANGED, dispersion_resolutions
+from ase_maze.longrange.tuning import SHORT_RANGED, dispersion_height, dispersion_resolutions
 from ase_maze.terms.configuration import Configuration
 from ase_maze.terms.contract import Coupling, Term
 from ase_maze.terms.curvature import Curvature, Shares
@@ -52,11 +52,12 @@ class _Waves(Term):
     def hands(self, at: Configuration) -> tuple[Team, Sums]:
         return at.team, at.work.sums
 
+    def height(self, at: Configuration) -> float | None:
+        """A slab is one of a stack with this period."""
+        return at.plan.slab_height
+
     def _cell(self, at: Configuration) -> np.ndarray:
-        """A slab is one of a stack."""
-        return (
-            at.lattice.vectors * np.where(at.lattice.periodic, 1, at.plan.slab_height or 1)[:, None]
-        )
+        return at.lattice.vectors * np.where(at.lattice.periodic, 1, self.height(at) or 1)[:, None]
 
     def _meshes(self, at: Configuration) -> tuple[ModeSum, ModeSum] | None:
         def fit_to_cell() -> tuple[ModeSum, ModeSum] | None:
@@ -72,7 +73,7 @@ class _Waves(Term):
                 mesh.set_cell(self._cell(at), recipe.green)
             return meshes
 
-        return at.kept(self, (at.lattice, at.work), fit_to_cell)
+        return at.kept(self, (at.lattice, at.work, self.height(at)), fit_to_cell)
 
     def add(self, at: Configuration, linearize: bool) -> Coupling | None:
         if (meshes := self._meshes(at)) is None:
@@ -208,16 +209,21 @@ class DispersionWaves(_Waves):
         ions, periodic = at.ions, at.lattice.periodic
         if not periodic.any():
             return None  # the pairs of a cluster are all listed
-        if not periodic.all():
+        if periodic.sum() == 1:
             raise InputError(
-                "Long-range dispersion (long_range, or GULP's c6) is summed for crystals and "
-                "clusters only. For a slab or a wire, use pbc=True with a wide vacuum, or drop it "
-                "and lengthen the cut-off."
+                "Long-range dispersion (long_range, or GULP's c6) is not summed for a wire. Put "
+                "it in a wide cell with pbc=True, or drop that and lengthen the cut-off."
             )
         assert ions.split is not None
         wishes = ions.settings.coulomb.accuracy, ions.count, abs(ions.dispersion).max()
-        resolutions = dispersion_resolutions(*wishes, ions.split.alpha, at.lattice)
+        resolutions = dispersion_resolutions(*wishes, ions.split.alpha, self._cell(at))
         return _Recipe(DispersionGreen(-self._sign, ions.split.alpha), *resolutions)
+
+    def height(self, at: Configuration) -> float | None:
+        if at.lattice.periodic.sum() != 2:
+            return None
+        wishes = at.ions.settings.coulomb.accuracy, abs(at.ions.dispersion).max()
+        return dispersion_height(*wishes, at.lattice, at.positions)
 
     def strengths(self, at: Configuration) -> np.ndarray:
         return self._strengths[at.ions.species]

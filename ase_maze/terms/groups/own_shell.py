@@ -27,17 +27,17 @@ class OwnShell(GroupTerm):
         sites: tuple[str, ...],
         of_square: Callable[[Any], Any],
         span: tuple[float, float] = (0.0, math.inf),
-        crystals_only: bool = False,
+        periodic_only: bool = False,
     ):
         def energy(points: list[Vector], _: object) -> Any:
             spring = points[1] - points[0]
             return of_square(spring.dot(spring))
 
         super().__init__(sites, energy, [[(0, 1, *span)]])
-        self._crystals_only = crystals_only
+        self._periodic_only = periodic_only
 
     def find(self, at: Configuration) -> Groups:
-        idle = self._crystals_only and not at.lattice.periodic.all()
+        idle = self._periodic_only and not at.lattice.periodic.any()
         return Groups.at_home(ions_of(at, self.sites[0])[: 0 if idle else None], 2)
 
 
@@ -58,11 +58,12 @@ def own_shell_terms(ions: Ions) -> Iterator[Term]:
                 raise ForceFieldError(
                     f"The {pair.form} term between {' and '.join(pair.sites)} also acts within "
                     "one ion, where it is infinite when the shell is on its core. Give it an rmin "
-                    "beyond the shell's reach, such as 0.8 Å, or drop 'own' from its scope."
+                    "beyond the shell's reach, such as 0.8 Å. (In a GULP file, a core-shell term "
+                    "whose range starts at zero acts there. Elsewhere, the scope 'own' says so.)"
                 )
             yield OwnShell(pair.sites, partial(_at_distance, energy), (start, stop))
     for kind, label in enumerate(ions.labels):
         if ions.split and (strength := float(ions.dispersion[kind, 0, kind, 1])):
             # The waves count the dispersion between a core and its own shell too.
             energy = partial(_unsummed, strength, ions.split.alpha)
-            yield OwnShell(tuple(sites_of(ions.force_field, label)), energy, crystals_only=True)
+            yield OwnShell(tuple(sites_of(ions.force_field, label)), energy, periodic_only=True)
