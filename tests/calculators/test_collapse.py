@@ -6,7 +6,8 @@ from ase.build import bulk
 from ase.io import read
 from ase.md.langevin import Langevin
 from ase.md.verlet import VelocityVerlet
-from ase.optimize import BFGS
+from ase.optimize import BFGS, LBFGS
+from ase.optimize.basin import BasinHopping
 from pytest import approx
 from references import BUILT_IN, PAPER, structure, with_model
 
@@ -104,3 +105,35 @@ def test_the_pair_curve_shows_the_barrier_and_the_wall_raises_it(tmp_path):
     assert "Å" in curve.plot("curve.png").axes[0].get_xlabel()
     rigid = ForceField.load("NaCl-Girardier2021").rigid()
     assert compute_pair_curve(rigid, "Na", "Cl", [1.5, 2, 3]).barrier_distance is None
+
+
+def test_a_60_ev_recoil_in_magnesia_is_no_collapse():
+    atoms = bulk("MgO", "rocksalt", a=4.212, cubic=True) * 2
+    atoms.calc = ShellModel("MgO-GULP")
+    atoms.set_momenta(np.eye(len(atoms), 3) * [np.sqrt(2 * atoms.get_masses()[0] * 60), 0, 0])
+    dynamics = MaZeDynamics(atoms, 0.1 * units.fs)
+    energies = [dynamics.get_conserved_energy() for _ in dynamics.irun(300)]
+    assert energies[-1] == approx(energies[0], abs=0.01)
+
+
+@pytest.mark.parametrize(
+    "model, symbols, sound, lost",
+    [("MgO-GULP", "MgO", 0.8, 0.05), ("NaCl-Girardier2021", "NaCl", 1.1, 0.5)],
+)
+def test_a_close_pair_is_a_collapse_only_if_it_is_not_pushed_apart(model, symbols, sound, lost):
+    atoms = Atoms(symbols, [(0, 0, 0), (0, 0, sound)], calculator=ShellModel(model))
+    atoms.calc.set(force_field=atoms.calc.force_field.rigid())
+    assert atoms.get_forces()[1, 2] > 10
+    atoms.positions[1, 2] = lost
+    with pytest.raises(CollapseError, match="fallen into each other"):
+        atoms.get_forces()
+
+
+def test_basin_hopping_on_a_small_cluster_is_no_collapse():
+    cube = bulk("MgO", "rocksalt", a=4.0, cubic=True)
+    cube.pbc, cube.calc = False, ShellModel("MgO-GULP")
+    files = ("logfile", "trajectory", "optimizer_logfile", "local_minima_trajectory")
+    np.random.seed(0)
+    search = BasinHopping(cube, 0.1, LBFGS, fmax=0.05, dr=0.5, **dict.fromkeys(files))
+    search.run(10)
+    assert search.get_minimum()[0] == approx(-150.29, abs=0.01)

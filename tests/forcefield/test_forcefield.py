@@ -1,5 +1,6 @@
 import json
 import pickle
+import tomllib
 from pathlib import Path
 
 import pytest
@@ -38,6 +39,13 @@ def test_version_1_samples_still_load(file):
     assert model.species["O1"].k4 == 100
     assert [pair.form for pair in model.pairs] == ["buckingham", "lennard-jones", "morse", "wall"]
     assert model.angles[0].theta0 == 109.47 and model.unsupported[0].line == 12
+
+
+def test_the_version_2_sample_still_loads_whole():
+    path = DATA / "formats" / "forcefield-2.toml"
+    content = tomllib.loads(path.read_text(encoding="utf-8"))
+    assert content.pop("format_version") == 2 and len(content["pairs"]) == 12
+    assert ForceField.load(path).todict() == content
 
 
 def test_it_is_immutable():

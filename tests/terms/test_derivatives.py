@@ -63,6 +63,7 @@ def cases():
     long_range = pairs({**DISPERSION, "long_range": True})
     long_range["pairs"].append({**DISPERSION, "long_range": True, "sites": ["K.core", "K.shell"]})
     yield "long range", long_range, {}
+    yield "long range, slab", long_range, SLAB
     yield "long range, cluster", long_range, CLUSTER
     own = {"form": "morse", "D": 3.0, "a": 1.5, "r0": 0.0, "scope": "own"}
     yield "own shell", pairs(own, [("Cl.core", "Cl.shell")]), {}
