@@ -5,6 +5,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import timeit
 
 import numpy as np
 import systems
@@ -32,12 +33,14 @@ def startup():
 
 
 def response():
-    for name, case in systems.reference("gulp_crystals")["crystals"].items():
-        atoms = Atoms(**case["atoms"], pbc=True, calculator=ShellModel(case["force_field"]))
-        compute_response(atoms)  # compiles
-        start = time.perf_counter()
-        compute_response(atoms)
-        print(f"compute_response, {name}: {time.perf_counter() - start:.2f} s")
+    """Against the eigenvalue problem of its size. Set OPENBLAS_NUM_THREADS=1 for one core."""
+    case = systems.reference("gulp_crystals")["crystals"]["quartz"]
+    atoms = Atoms(**case["atoms"], pbc=True) * (3, 3, 4)
+    atoms.calc = ShellModel(case["force_field"])
+    matrix = np.random.default_rng(0).normal(size=(1620, 1620))
+    tasks = lambda: compute_response(atoms), lambda: np.linalg.eigh(matrix + matrix.T)
+    ours, theirs = (min(timeit.repeat(task, number=1, repeat=3)) for task in tasks)
+    print(f"compute_response, 324 ions of quartz: {ours:.2f} s, {ours / theirs:.1f} times eigh")
 
 
 def conservation():
