@@ -178,6 +178,7 @@ class HiddenStateCalculator(Calculator):
         if not state.answers(self._current_setup(), now):
             return False
         assert state.solution is not None
+        state.note_owner(atoms)
         if state.solution.pull is not None and state.solution.geometry.changes(now):
             self._publish(
                 atoms, state._replace(solution=state.solution._replace(geometry=now.copy()))
@@ -218,7 +219,7 @@ class HiddenStateCalculator(Calculator):
                     pass  # a poor prediction must not be the cause of a failure
             return *solve(at, geometry, None), False
 
-        binding, (solution, tracked, followed) = self._explore(geometry, attempt)
+        binding, (solution, tracked, followed) = self._explore(geometry, attempt, atoms)
         if not np.isfinite(solution.energy + solution.forces.sum()):
             raise ConvergenceError(
                 "The energy or a force is not finite. Look for overlapping ions, and for a "
@@ -232,11 +233,14 @@ class HiddenStateCalculator(Calculator):
         self._warn_if_charged(binding)
 
     def _explore(
-        self, geometry: Geometry, work: Callable[[Configuration], _Result]
+        self,
+        geometry: Geometry,
+        work: Callable[[Configuration], _Result],
+        atoms: Atoms | None = None,
     ) -> tuple[Binding, _Result]:
         """Work on a geometry. The scratch is handed back only if that ends well."""
         geometry.validate()
-        binding = self._state.binding_for(self._current_setup(), geometry)
+        binding = self._state.binding_for(self._current_setup(), geometry, atoms)
         previous, self._scratch = self._scratch, None
         model = (
             previous.model if previous and previous.ions is binding.ions else Model(binding.ions)
@@ -250,6 +254,7 @@ class HiddenStateCalculator(Calculator):
         solution = state.solution
         assert solution is not None
         results = self._properties(solution, state.bindings[0].ions)
+        state.note_owner(atoms)
         results["free_energy"] = results["energy"]
         if volume := solution.geometry.volume():
             results["stress"] = solution.virial / volume

@@ -295,7 +295,7 @@ class ShellModel(HiddenStateCalculator):
     def site_charges(self, atoms: Atoms) -> np.ndarray:
         geometry = Geometry.view(atoms).copy()
         geometry.validate()
-        return self._state.binding_for(self._current_setup(), geometry).ions.charges.copy()
+        return self._state.binding_for(self._current_setup(), geometry, atoms).ions.charges.copy()
 
     def drive_shells(
         self,

@@ -6,13 +6,16 @@ error or an interrupt leaves the last good state.
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple
+from weakref import WeakValueDictionary
 
 import numpy as np
+from ase import Atoms
 
 from ase_maze.calculators.geometry import Geometry, identical
+from ase_maze.errors import InputError
 from ase_maze.forcefield.assignment import assign_species
 from ase_maze.forcefield.model import ForceField
-from ase_maze.geometry.bonds import bonds_by_distance, given_bonds
+from ase_maze.geometry.bonds import find_bonds
 from ase_maze.geometry.lattice import Lattice
 from ase_maze.geometry.molecules import Topology, follow_wraps, full_cell
 from ase_maze.solvers.equations import Convergence
@@ -21,6 +24,7 @@ from ase_maze.solvers.solver import Solver
 from ase_maze.terms.ions import Ions, Settings
 
 _LONGEST_FOLLOWED_MOVE = 0.5  # Å; after a longer one, the hidden variables start from scratch
+_LONGEST_STEP, _NEARLY_STILL = 1.0, 0.02  # Å; see `binding_for`
 _REMEMBERED_TOPOLOGIES = 3  # so that a look at another structure does not cost a run its bonds
 
 
@@ -48,6 +52,23 @@ class Solution(NamedTuple):
     pull: np.ndarray | None = None  # a run's force on each shell, which is then not at its minimum
 
 
+class Owners:
+    """The `Atoms` objects that some bonds have served. A copy goes with whichever comes first."""
+
+    def __init__(self) -> None:
+        self._seen: WeakValueDictionary[int, Atoms] | None = None
+
+    def add(self, atoms: Atoms) -> None:
+        self._seen = WeakValueDictionary() if self._seen is None else self._seen
+        self._seen[id(atoms)] = atoms
+
+    def __contains__(self, atoms: Atoms | None) -> bool:
+        return self._seen is None or id(atoms) in self._seen
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Owners, ()
+
+
 class Binding(NamedTuple):
     """The ions of a geometry. `wraps` ties their bonds, if any, to its positions."""
 
@@ -55,6 +76,7 @@ class Binding(NamedTuple):
     geometry: Geometry
     ions: Ions
     wraps: np.ndarray | None
+    owners: Owners
 
 
 class State(NamedTuple):
@@ -100,8 +122,11 @@ class State(NamedTuple):
             and geometry.near(solution.geometry, _LONGEST_FOLLOWED_MOVE)
         )
 
-    def binding_for(self, setup: Setup, geometry: Geometry) -> Binding:
-        """Bonds are found once, and kept for as long as the ions move by small steps."""
+    def binding_for(self, setup: Setup, geometry: Geometry, atoms: Atoms | None = None) -> Binding:
+        """Bonds are found once, and kept for as long as the same `Atoms` move by small steps.
+
+        Another object is another structure, unless it is all but a copy.
+        """
         for old in self.bindings:
             same_model = old.setup is setup or old.setup.meaning == setup.meaning
             if not (same_model and old.geometry.same_ions(geometry)):
@@ -110,15 +135,22 @@ class State(NamedTuple):
             if wraps is not None:
                 before, now = ((g.positions, g.cell) for g in (old.geometry, geometry))
                 same_pbc = identical(old.geometry.pbc, geometry.pbc)
-                wraps = follow_wraps(wraps, before, now, geometry.pbc) if same_pbc else None
+                longest = _LONGEST_STEP if atoms in old.owners else _NEARLY_STILL
+                wraps = (
+                    follow_wraps(wraps, before, now, geometry.pbc, longest) if same_pbc else None
+                )
                 if wraps is None:
                     continue
             if ions.settings is not setup.settings and ions.settings != setup.settings:
                 ions = Ions(
                     ions.force_field, ions.labels, ions.species, setup.settings, ions.topology
                 )
-            return Binding(setup, geometry, ions, wraps)
+            return Binding(setup, geometry, ions, wraps, old.owners)
         return bind(setup, geometry)
+
+    def note_owner(self, atoms: Atoms) -> None:
+        if self.bindings[0].wraps is not None:
+            self.bindings[0].owners.add(atoms)
 
     def with_solution(self, binding: Binding, solution: Solution, history: Predictor) -> "State":
         topology = binding.ions.topology
@@ -133,13 +165,17 @@ def bind(setup: Setup, geometry: Geometry, topology: Topology | None = None) -> 
     labels, species = assign_species(force_field, geometry.numbers, setup.types, geometry.ion_type)
     if molecules is not None and topology is None:
         place = geometry.positions, Lattice.from_cell(geometry.cell, geometry.pbc)
-        if geometry.bonded_to is not None:
-            bonds = given_bonds(*place, geometry.bonded_to)
-        else:
-            limits = np.array([[molecules.bond_limit(a, b) for a in labels] for b in labels])
-            bonds = bonds_by_distance(*place, species, limits)
+        if not molecules.radii and (
+            geometry.bonded_to is None or not geometry.bonded_to[:, 0].all()
+        ):
+            raise InputError(
+                "The force field has molecules but no radii to find them by, and bonds are not "
+                "given for all of these ions. Call set_bonds(atoms, pairs); most file formats "
+                "drop its array 'bonded_to'."
+            )
+        limits = np.array([[molecules.bond_limit(a, b) for a in labels] for b in labels])
+        bonds = find_bonds(*place, species, limits, geometry.bonded_to)
         topology = Topology.of(bonds, geometry.positions, full_cell(geometry.cell, geometry.pbc))
     wraps = None if topology is None else np.zeros((len(species), 3), dtype=np.int64)
-    return Binding(
-        setup, geometry, Ions(force_field, labels, species, setup.settings, topology), wraps
-    )
+    ions = Ions(force_field, labels, species, setup.settings, topology)
+    return Binding(setup, geometry, ions, wraps, Owners())

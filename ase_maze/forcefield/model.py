@@ -4,7 +4,7 @@ import hashlib
 import json
 import math
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from types import MappingProxyType
 from typing import Any
@@ -189,8 +189,8 @@ class ForceField:
             content["species"][label] = {**element, "core_charge": round(species.charge, 12)}
         content["pairs"] = [entry for pair in self.pairs for entry in self._held_rigid(pair)]
         for key in ("pairs", *GROUP_KINDS):
-            for term in content.get(key, ()):
-                term["sites"] = [f"{split_site(site)[0]}.core" for site in term["sites"]]
+            orders = GROUP_KINDS[key].symmetries if key in GROUP_KINDS else ((1, 0),)
+            content[key] = [x for term in content.get(key, ()) for x in _on_cores(term, orders)]
         if self.name and any(species.polarizable for species in self.species.values()):
             content["name"] = f"{self.name} (rigid)"
         return ForceField(content)
@@ -214,6 +214,13 @@ class ForceField:
 
     def __repr__(self) -> str:
         return f"<ForceField {self.name or 'unnamed'}: {', '.join(self.species)}>"
+
+
+def _on_cores(term: dict[str, Any], orders: Sequence[Sequence[int]]) -> list[dict[str, Any]]:
+    """Where sites become alike, groups that were distinct become one. So the term is repeated."""
+    before, after = term["sites"], [f"{split_site(site)[0]}.core" for site in term["sites"]]
+    alike = [1 + sum([s[k] for k in order] == s for order in orders) for s in (before, after)]
+    return [{**term, "sites": after}] * (alike[1] // alike[0])
 
 
 ForceFieldLike = ForceField | Mapping[str, Any] | str | os.PathLike

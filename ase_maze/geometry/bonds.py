@@ -35,12 +35,19 @@ def _partner_table(count: int, bonds: Any) -> np.ndarray:
         listed = [(first, second) for first, second in bonds]
     except (TypeError, ValueError):
         raise InputError(f"bonds must be pairs of indices, like [(0, 1)]: {bonds!r:.60}") from None
+    seen = set()
     for bond in listed:
         first, second = (arguments.count("An index in bonds", index, 0) for index in bond)
         if max(first, second) >= count or first == second:
             raise InputError(
                 f"The bond ({first}, {second}) must join two different ions, from 0 to {count - 1}."
             )
+        if (first, second) in seen:
+            raise InputError(
+                f"The bond ({first}, {second}) is given twice. If those are bonds to two images "
+                "of one ion, give them in a larger cell."
+            )
+        seen.add((first, second))
         partners[first].add(second + 1)
         partners[second].add(first + 1)
     table = np.zeros((count, 1 + max([1, *map(len, partners)])), dtype=np.int64)
@@ -49,16 +56,31 @@ def _partner_table(count: int, bonds: Any) -> np.ndarray:
     return table
 
 
-def bonds_by_distance(
-    positions: np.ndarray, lattice: Lattice, species: np.ndarray, limits: np.ndarray
+def find_bonds(
+    positions: np.ndarray,
+    lattice: Lattice,
+    species: np.ndarray,
+    limits: np.ndarray,
+    table: np.ndarray | None,
 ) -> Bonds:
-    """`limits` is the longest bond, by pair of species."""
+    """Those of the array "bonded_to", and by distance among the ions that it does not number.
+
+    `limits` is the longest bond, by pair of species.
+    """
     first, second, vectors = pair_vectors(positions, lattice, max(limits.max(), 1.0))
     bonded = np.linalg.norm(vectors, axis=1) < limits[species[first], species[second]]
-    return first[bonded], second[bonded], vectors[bonded]
+    if table is None:
+        return first[bonded], second[bonded], vectors[bonded]
+    given = _given_bonds(positions, lattice, table)
+    bonded &= (table[first, 0] == 0) & (table[second, 0] == 0)
+    return (
+        np.append(given[0], first[bonded]),
+        np.append(given[1], second[bonded]),
+        np.vstack([given[2], vectors[bonded]]),
+    )
 
 
-def given_bonds(positions: np.ndarray, lattice: Lattice, table: np.ndarray) -> Bonds:
+def _given_bonds(positions: np.ndarray, lattice: Lattice, table: np.ndarray) -> Bonds:
     if table.dtype.kind not in "iu" or table.ndim != 2 or table.min() < 0:
         raise InputError("The array 'bonded_to' is not as ase_maze.set_bonds makes it. Use that.")
     found = pair_vectors(positions, lattice, _LONGEST_GIVEN_BOND)

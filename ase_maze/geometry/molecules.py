@@ -15,7 +15,6 @@ from ase_maze.geometry.bonds import Bonds
 from ase_maze.geometry.groups import Groups
 from ase_maze.geometry.lattice import transform_rows
 
-_LONGEST_MOVE = 1.0  # Å; after a longer one, the ions make a new structure
 _BY_BOND_COUNT = ("1-2", "1-3", "1-4")
 
 
@@ -99,17 +98,18 @@ def follow_wraps(
     before: tuple[np.ndarray, np.ndarray],
     now: tuple[np.ndarray, np.ndarray],
     pbc: np.ndarray,
+    longest: float,
 ) -> np.ndarray | None:
-    """The wraps for new (positions, cell), or None if the ions did not get there by small moves."""
-    if max(abs(now[0] - before[0]).max(), abs(now[1] - before[1]).max()) < _LONGEST_MOVE / 4:
+    """The wraps for new (positions, cell), or None if an ion has moved by over `longest` Å."""
+    if max(abs(now[0] - before[0]).max(), abs(now[1] - before[1]).max()) < longest / 4:
         return wraps
     old_cell, cell = full_cell(before[1], pbc), full_cell(now[1], pbc)
-    if abs(np.linalg.solve(old_cell, cell) - np.eye(3)).max() > 0.25:
+    if abs(np.linalg.solve(old_cell, cell) - np.eye(3)).max() > longest / 10:  # as over 10 Å
         return None
     moves = transform_rows(now[0], np.linalg.inv(cell))
     moves -= transform_rows(before[0], np.linalg.inv(old_cell))
     jumps = np.rint(moves - moves[0]) * pbc
     moves = transform_rows(moves - jumps, cell)
-    if np.linalg.norm(moves - np.median(moves, axis=0), axis=1).max() > _LONGEST_MOVE:
+    if np.linalg.norm(moves - np.median(moves, axis=0), axis=1).max() > longest:
         return None
     return wraps + jumps.astype(np.int64)

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import twin
 from ase import Atoms, units
+from ase.build import molecule
 from ase.io import read, write
 from ase.md.velocitydistribution import thermalize_momenta
 from checks import assert_derivatives
@@ -63,6 +64,24 @@ def test_a_stretched_bond_stays_through_wraps_other_structures_and_a_checkpoint(
         assert resumed.get_potential_energy() == approx(energy(pinned), abs=1e-7)
 
 
+def test_a_reused_calculator_finds_the_bonds_of_another_structure():
+    whole, broken, calculator = molecule("H2O"), molecule("H2O"), ShellModel(WATER, **TIGHT)
+    broken.set_distance(0, 1, 1.5, fix=0)
+    for atoms in (broken, whole, broken.copy(), whole.copy()):
+        assert calculator.get_potential_energy(atoms) == approx(energy(atoms))
+
+
+def test_added_ions_bond_by_distance_or_are_refused():
+    given, added = molecule("H2O"), molecule("H2O")
+    added.translate([3.0, 0, 0])
+    expected = energy(given + added)
+    set_bonds(given, BONDS[:2])
+    assert energy(given + added) == approx(expected)
+    for atoms in (added, given + added):
+        with pytest.raises(InputError, match="no radii.*set_bonds"):
+            energy(atoms, {**WATER, "molecules": {"exclude_coulomb": "molecule"}})
+
+
 def test_given_bonds_go_through_a_trajectory():
     atoms = water()
     set_bonds(atoms, BONDS)
@@ -120,6 +139,8 @@ def test_bad_bonds_are_named():
     for bonds, message in (([(0, 12)], r"\(0, 12\)"), ([(3, 3)], "different"), ([1, 2], "pairs")):
         with pytest.raises(InputError, match=message):
             set_bonds(atoms, bonds)
+    with pytest.raises(InputError, match="given twice"):
+        set_bonds(atoms, BONDS + BONDS[:1])
     set_bonds(atoms, BONDS)
     with pytest.raises(InputError, match="Ion 0 has a bond to a missing ion.*index 1"):
         energy(atoms[[0, *range(2, 12)]])

@@ -74,6 +74,25 @@ def test_a_table_stands_in_for_its_formula_and_stays_out_of_trajectories():
     assert MaZeDynamics.from_checkpoint("run.npz").atoms.calc.force_field == atoms.calc.force_field
 
 
+def test_a_table_holds_at_its_own_points():
+    model = argon(form="table", distances=[1.3, 2, 3, 4], energies=[3, 2, 0.5, 0])
+    assert [dimer(model, r)[0] for r in (1.3, 2, 3, 4)] == approx([3, 2, 0.5, 0], abs=1e-9)
+
+
+def test_rigid_ions_are_the_limit_of_stiff_springs():
+    core, shell = "Ar.core", "Ar.shell"
+    model = {
+        "species": {"Ar": {"core_charge": 1, "shell_charge": -1, "k2": 1e8}},
+        "pairs": [{"form": "buckingham", "sites": [core, shell], "C": 50, "cutoff": 9}],
+        "triangles": [
+            {"form": "axilrod-teller", "sites": [core, shell, shell], "k": 900, "cutoffs": [9] * 3}
+        ],
+    }
+    atoms = Atoms("Ar3", [(0, 0, 0), (3, 0, 0), (0.5, 2.8, 0)])
+    stiff, rigid = (ShellModel(x).get_forces(atoms) for x in (model, ForceField(model).rigid()))
+    assert rigid == approx(stiff, abs=1e-6)
+
+
 def test_a_pair_closer_than_its_table_is_named():
     with pytest.raises(CollapseError, match=r"table between.*starts at 2.2 Å.*ions \d+ .*2.1\d+ Å"):
         ShellModel(tabulated_magnesia(50, 2.2)).get_forces(structure("magnesia"))

@@ -292,7 +292,7 @@ class Tabulated(PairForm):
             parts = [spline(value_of(r), order) for order in range(3)]
             return r.through(*parts) if isinstance(r, Jet) else parts[0]
 
-        first, spline = self.distances[0], CubicSpline(self.distances, self.energies)
+        first, spline = self.floor, CubicSpline(self.distances, self.energies)
         return [
             Piece(0.0, first, lambda r: math.nan * r),
             Piece(first, math.inf, partial(curve, spline)),
@@ -300,7 +300,7 @@ class Tabulated(PairForm):
 
     @property
     def floor(self) -> float:
-        return self.distances[0]
+        return self.distances[0] * (1 - 1e-9)  # so that the first point itself is inside
 
     @property
     def extent(self) -> float:
