@@ -2,6 +2,7 @@ import os
 
 os.environ["MPLBACKEND"] = "Agg"
 os.environ["NUMBA_NUM_THREADS"] = "2"
+os.environ["OPENBLAS_NUM_THREADS"] = "1"  # its threads only slow the small matrices of the tests
 
 import numba  # noqa: E402
 import pytest  # noqa: E402

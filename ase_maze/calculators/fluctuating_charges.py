@@ -170,10 +170,10 @@ class FluctuatingCharges(HiddenStateCalculator):
         )
         potential, solver = CloudPotential(at), self._setup.solver
         model = Model(
-            gradient=lambda q: chi + hardness * q + potential(q, True),
+            gradient=lambda q: chi + hardness * q + potential(q),
             conditions=lambda q: border.rows @ q - totals,
             border=lambda q: border,
-            hessian=lambda q, multipliers: lambda trial: hardness * trial + potential(trial, False),
+            hessian=lambda q, multipliers: lambda trial: hardness * trial + potential(trial),
         )
         equations = ConditionedEquations(model, len(totals), solver.tolerance, True)
         if guess is not None:

@@ -5,9 +5,11 @@ velocity depends on its new position, which gives the term in w = 2 q B / h. Any
 breathing radii follow the displacements among the unknowns, and feel only the potential.
 """
 
-from typing import NamedTuple
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from ase_maze.compiled.kernels import inline, kernel, subroutine
 from ase_maze.compiled.lanes import at
@@ -24,6 +26,7 @@ from ase_maze.terms.configuration import Configuration, Evaluation
 from ase_maze.terms.ions import Ions
 from ase_maze.terms.linearization import Linearization
 
+_STRONG = 0.005  # of the softest spring; SHAKE sweeps over no weaker couplings
 _PAPER_ETA = 0.33  # across the field
 _MAX_STIFFNESS_RATIO = 4.0  # spring over |w|; beyond it the paper's velocity gradients fail
 
@@ -89,8 +92,10 @@ def _balance_springs(
             d[3 * i + axis] = scale * (k * k * f[axis] + k * turned[axis] + along * w[axis])
 
 
-@kernel
-def _own_blocks(
+@subroutine
+def _own_blocks_chunk(
+    chunk: int,
+    chunks: int,
     blocks: np.ndarray,
     springs: np.ndarray,
     charges: np.ndarray,
@@ -100,7 +105,8 @@ def _own_blocks(
     inverse: np.ndarray,
 ) -> None:
     """Each shell's 3×3 block of the Jacobian, and its inverse for the preconditioner."""
-    for i in range(len(springs)):
+    start, stop = share(len(springs), chunk, chunks)
+    for i in range(start, stop):
         rigid = 0.0 if springs[i] else 1.0
         xx, yy, zz = blocks[i, 0] + rigid, blocks[i, 1] + rigid, blocks[i, 2] + rigid
         yz, xz, xy = blocks[i, 3], blocks[i, 4], blocks[i, 5]
@@ -119,6 +125,11 @@ def _own_blocks(
         for a in range(3):
             for b in range(3):
                 inverse[i, a, b] = scale * columns[b][a]
+
+
+@kernel
+def _own_blocks(team: Team, arguments: tuple) -> None:
+    fan_out(_own_blocks_chunk, for_light_work(team, len(arguments[0])), arguments)
 
 
 @subroutine
@@ -142,6 +153,8 @@ def _block_product(
 
 
 class _ShellJacobian(Jacobian):
+    cheap_products = True
+
     def __init__(self, at: Configuration, linearization: Linearization, drive: Drive):
         ions = at.ions
         self._at, self.linearization, self.size = at, linearization, ions.hidden_size
@@ -149,8 +162,9 @@ class _ShellJacobian(Jacobian):
         self._own = np.empty((ions.count, 3, 3))
         self._inverse = np.empty_like(self._own)
         model = ions.springs, ions.charges, drive, linearization.own_coupling
-        _own_blocks(linearization.blocks, *model, self._own, self._inverse)
+        _own_blocks(at.team, (linearization.blocks, *model, self._own, self._inverse))
         self._radii = slice(3 * ions.count, None) if self.size > 3 * ions.count else None
+        self._breathing = np.empty(0)
         if self._radii:
             self._breathing = np.where(ions.breathes, linearization.blocks[:, RADIUS], 1.0)
 
@@ -179,14 +193,17 @@ class _ShellJacobian(Jacobian):
         step, products, downhill = super().solve(-jumps, target / 2)
         return LinearStep(smooth.step + step, smooth.products + products, downhill)
 
-    def matrix(self) -> np.ndarray:
-        ions = self._at.ions
-        free = np.concatenate([np.repeat(ions.springs > 0, 3), ions.breathes])[: self.size]
-        matrix, rows = self.linearization.matrix(free), np.arange(3 * ions.count).reshape(-1, 3)
-        matrix[rows[:, :, None], rows[:, None]] += self._own
-        if self._radii:
-            matrix[self._radii, self._radii] += np.diag(self._breathing)
-        return matrix
+    def strong_part(self) -> sparse.csr_array:
+        ions, linearization = self._at.ions, self.linearization
+        least = _STRONG * ions.springs[ions.springs > 0].min()
+        coupled, own = linearization.strong_couplings(self.size, least), self._own.copy()
+        own[:, range(3), range(3)] += linearization.own_coupling * ions.charges[:, 1:] ** 2
+        rows, columns = np.indices((3, 3))[:, None] + 3 * np.arange(ions.count)[:, None, None]
+        radii = np.arange(3 * ions.count, self.size)
+        values = np.concatenate([coupled.data, own.ravel(), self._breathing[: len(radii)]])
+        rows = np.concatenate([coupled.row, rows.ravel(), radii])
+        columns = np.concatenate([coupled.col, columns.ravel(), radii])
+        return sparse.csr_array((values, (rows, columns)), coupled.shape)
 
 
 class ShellEquations(Equations):
@@ -266,15 +283,18 @@ class ShellEquations(Equations):
             worst,
         )
 
-    def components(self, rows: np.ndarray) -> np.ndarray:
-        if not self._drive.gyration.any():
+    def components(self, rows: Any) -> Any:
+        if not self._drive.gyration[:2].any():
             return rows
-        turned, moves = rows.copy(), 3 * self._ions.count
-        by_ion = rows[:moves].reshape(self._ions.count, 3, -1)
-        turned[:moves] = (field_frame(self._drive.gyration) @ by_ion).reshape(rows[:moves].shape)
-        return turned
+        return self._to_field_frame @ rows
 
-    def shake_rule(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray | float]:
+    @cached_property
+    def _to_field_frame(self) -> sparse.csr_array:
+        turns = sparse.kron(sparse.eye_array(self._ions.count), field_frame(self._drive.gyration))
+        radii = sparse.eye_array(self._ions.hidden_size - 3 * self._ions.count)
+        return sparse.csr_array(sparse.block_diag([turns, radii]))
+
+    def shake_rule(self, rows: sparse.csr_array) -> tuple[sparse.csr_array, np.ndarray | float]:
         """Across the field, the paper moves a shell along ∂σ/∂ṡ, and along it along ∂σ/∂s."""
         ions, gyration = self._ions, self._drive.gyration
         shells = np.flatnonzero(ions.springs)
@@ -283,9 +303,11 @@ class ShellEquations(Equations):
         if not ratio < _MAX_STIFFNESS_RATIO * np.linalg.norm(gyration):
             return rows, 1.0
         across = np.cross(field_frame(gyration)[:2], gyration)
-        gradients = rows.copy()
-        for axis, direction in enumerate(across):
-            gradients[3 * shells + axis] = 0.0
-            gradients[3 * shells[:, None] + axis, 3 * shells[:, None] + np.arange(3)] = direction
+        replaced = (3 * shells[:, None] + np.arange(2)).ravel()
+        places = np.repeat(replaced, 3), (np.repeat(3 * shells, 2)[:, None] + np.arange(3)).ravel()
+        kept = np.ones(rows.shape[0])
+        kept[replaced] = 0.0
+        gradients = sparse.diags_array(kept) @ rows
+        gradients += sparse.csr_array((np.tile(across.ravel(), len(shells)), places), rows.shape)
         eta = min(_PAPER_ETA, 1.2 / (1 + ratio / np.linalg.norm(gyration)))
         return gradients, np.append(np.tile([eta, eta, 1.0], ions.count), np.ones(ions.count))

@@ -1,8 +1,9 @@
-"""Eight doubles as one Numba value, with ordinary arithmetic.
+"""Eight doubles, or eight floats, as one Numba value, with ordinary arithmetic.
 
 LLVM maps the type to the vector registers that the processor has. Stating the vectors outright
 lets a kernel branch, loop and gather, which would all defeat the automatic vectorizer.
 Offsets count elements from the start of a C-contiguous array and are not checked.
+Lanes have the precision of the array that they were loaded from, and floats win in arithmetic.
 """
 
 import math
@@ -35,17 +36,26 @@ _FUSE = ("contract",)
 
 
 class _LanesType(types.Type):
-    def __init__(self) -> None:
-        super().__init__(name="Lanes")
+    def __init__(self, element: Any) -> None:
+        self.element = element
+        super().__init__(name=f"Lanes({element})")
 
 
-_lanes = _LanesType()
+_lanes, _singles = _LanesType(types.float64), _LanesType(types.float32)
+
+
+def _vector_type(kind: Any) -> Any:
+    return _FLOATS if kind in (_singles, types.float32) else _DOUBLES
+
+
+def _common(*kinds: Any) -> Any:
+    return _singles if _singles in kinds else _lanes
 
 
 @register_model(_LanesType)
 class _LanesModel(models.PrimitiveModel):
     def __init__(self, manager: Any, numba_type: Any):
-        super().__init__(manager, numba_type, _DOUBLES)
+        super().__init__(manager, numba_type, _vector_type(numba_type))
 
 
 def aligned_zeros(shape: int | tuple[int, ...], dtype: Any = np.float64) -> np.ndarray:
@@ -61,7 +71,7 @@ def padded(size: int) -> int:
 
 
 def _shuffle(builder: Any, first: Any, second: Any, picks: list[int]) -> Any:
-    return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(_INT32, WIDTH), picks))
+    return builder.shuffle_vector(first, second, ir.VectorType(_INT32, len(picks))(picks))
 
 
 def _broadcast(builder: Any, scalar: Any) -> Any:
@@ -69,11 +79,18 @@ def _broadcast(builder: Any, scalar: Any) -> Any:
     return _shuffle(builder, builder.insert_element(empty, scalar, _INT32(0)), empty, [0] * WIDTH)
 
 
+def _converted(builder: Any, value: Any, vector: Any) -> Any:
+    if value.type == vector:
+        return value
+    return (builder.fptrunc if vector == _FLOATS else builder.fpext)(value, vector)
+
+
 def _as_lanes(context: Any, builder: Any, signature: Any, values: Any) -> list[Any]:
+    common = _common(*signature.args)
     return [
-        value
-        if kind == _lanes
-        else _broadcast(builder, context.cast(builder, value, kind, types.float64))
+        _converted(builder, value, _vector_type(common))
+        if isinstance(kind, _LanesType)
+        else _broadcast(builder, context.cast(builder, value, kind, common.element))
         for kind, value in zip(signature.args, values, strict=True)
     ]
 
@@ -83,7 +100,8 @@ def _define_operator(operation: Callable, instruction: str) -> None:
     def typing(context: Any) -> Callable:
         def result(left: Any, right: Any) -> Any:
             numeric = all(isinstance(side, _LanesType | types.Number) for side in (left, right))
-            return _lanes if numeric and _lanes in (left, right) else None
+            wide = isinstance(left, _LanesType) or isinstance(right, _LanesType)
+            return _common(left, right) if numeric and wide else None
 
         return result
 
@@ -115,6 +133,24 @@ def _smaller(builder: Any, first: Any, second: Any) -> Any:
 def lanes(typing: Any, value: Any) -> Any:
     """The same number in every lane."""
     return _lanes(value), _emit(lambda builder, value: value)
+
+
+@intrinsic
+def widened(typing: Any, value: Any) -> Any:
+    """Floats as doubles."""
+    return _lanes(value), _emit(lambda builder, value: _converted(builder, value, _DOUBLES))
+
+
+@intrinsic
+def zero_like(typing: Any, array: Any) -> Any:
+    """Lanes of zeros, in the array's precision."""
+    return _LanesType(array.dtype)(array), lambda *_: _vector_type(array.dtype)(None)
+
+
+@intrinsic
+def is_single(typing: Any, array: Any) -> Any:
+    """A constant, so that a branch on it costs nothing."""
+    return types.boolean(array), lambda *_: ir.IntType(1)(array.dtype == types.float32)
 
 
 @intrinsic
@@ -153,7 +189,7 @@ def any_less(typing: Any, left: Any, right: Any) -> Any:
 def swap_pairs(typing: Any, value: Any) -> Any:
     """Lanes 1, 0, 3, 2, and so on."""
     picks = [i ^ 1 for i in range(WIDTH)]
-    return _lanes(value), _emit(lambda builder, value: _shuffle(builder, value, value, picks))
+    return value(value), _emit(lambda builder, value: _shuffle(builder, value, value, picks))
 
 
 def _fold(builder: Any, value: Any, combine: Callable) -> Any:
@@ -165,7 +201,7 @@ def _fold(builder: Any, value: Any, combine: Callable) -> Any:
 @intrinsic
 def total(typing: Any, value: Any) -> Any:
     """The sum over the lanes."""
-    return types.float64(value), _emit(lambda builder, value: _fold(builder, value, builder.fadd))
+    return value.element(value), _emit(lambda builder, value: _fold(builder, value, builder.fadd))
 
 
 @intrinsic
@@ -234,6 +270,10 @@ def _vector_at(builder: Any, address: Any) -> Any:
     return builder.bitcast(address, ir.VectorType(address.type.pointee, WIDTH).as_pointer())
 
 
+def _quad_at(builder: Any, address: Any) -> Any:
+    return builder.bitcast(address, ir.VectorType(address.type.pointee, 4).as_pointer())
+
+
 @intrinsic
 def at(typing: Any, array: Any, offset: Any) -> Any:
     """One element, without the test for a negative index."""
@@ -250,33 +290,29 @@ def load(typing: Any, array: Any, offset: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         address = _address(context, builder, array, *values)
-        value = builder.load(_vector_at(builder, address), align=4)
-        return value if array.dtype == types.float64 else builder.fpext(value, _DOUBLES)
+        return builder.load(_vector_at(builder, address), align=4)
 
-    return _lanes(array, types.intp), generate
+    return _LanesType(array.dtype)(array, types.intp), generate
 
 
 @intrinsic
 def load_doubled(typing: Any, array: Any, offset: Any) -> Any:
-    """Four consecutive doubles, each in two lanes."""
+    """Four consecutive numbers, each in two lanes."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        half = ir.VectorType(ir.DoubleType(), WIDTH // 2).as_pointer()
-        address = builder.bitcast(_address(context, builder, array, *values), half)
-        value = builder.load(address, align=8)
+        value = builder.load(_quad_at(builder, _address(context, builder, array, *values)), align=4)
         return _shuffle(builder, value, value, [i // 2 for i in range(WIDTH)])
 
-    return _lanes(array, types.intp), generate
+    return _LanesType(array.dtype)(array, types.intp), generate
 
 
 @intrinsic
 def store(typing: Any, array: Any, offset: Any, value: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        address = _address(context, builder, array, *values[:2])
-        value = values[2] if array.dtype == types.float64 else builder.fptrunc(values[2], _FLOATS)
-        builder.store(value, _vector_at(builder, address), align=4)
+        address = _vector_at(builder, _address(context, builder, array, *values[:2]))
+        builder.store(_converted(builder, values[2], _vector_type(array.dtype)), address, align=4)
 
-    return types.none(array, types.intp, _lanes), generate
+    return types.none(array, types.intp, value), generate
 
 
 @intrinsic
@@ -304,13 +340,15 @@ def _transpose(builder: Any, rows: list[Any]) -> list[Any]:
 
 
 def _record_addresses(context: Any, builder: Any, signature: Any, values: Any) -> list[Any]:
+    """A record is eight doubles, or four floats."""
+    quads = signature.args[0].dtype == types.float32
     first = _address(context, builder, signature.args[1], values[1], values[2])
     addresses = []
     for lane in range(WIDTH):
         row = builder.zext(builder.load(builder.gep(first, [_INT32(lane)])), values[2].type)
-        offset = builder.mul(row, row.type(WIDTH))
+        offset = builder.mul(row, row.type(4 if quads else WIDTH))
         address = _address(context, builder, signature.args[0], values[0], offset)
-        addresses.append(_vector_at(builder, address))
+        addresses.append((_quad_at if quads else _vector_at)(builder, address))
     return addresses
 
 
@@ -361,5 +399,46 @@ def add_records(typing: Any, table: Any, rows: Any, offset: Any, columns: Any) -
         addresses = _record_addresses(context, builder, signature, values)
         for address, record in zip(addresses, records, strict=True):
             builder.store(builder.fadd(builder.load(address, align=8), record), address, align=8)
+
+    return types.none(table, rows, types.intp, columns), generate
+
+
+def _transpose_halves(builder: Any, rows: list[Any]) -> list[Any]:
+    """Transpose the low halves of four vectors of floats, and likewise their high halves."""
+    singly, doubly = [0, 8, 1, 9, 4, 12, 5, 13], [0, 1, 8, 9, 4, 5, 12, 13]
+    for picks, pairs in ((singly, ((0, 1), (2, 3))), (doubly, ((0, 2), (1, 3)))):
+        rows = [
+            _shuffle(builder, rows[a], rows[b], [pick + upper for pick in picks])
+            for a, b in pairs
+            for upper in (0, 2)
+        ]
+    return rows
+
+
+@intrinsic
+def load_quads(typing: Any, table: Any, rows: Any, offset: Any) -> Any:
+    """Like `load_records`: the first three columns of a table of n x 4 floats."""
+    columns = types.UniTuple(_singles, 3)
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        addresses = _record_addresses(context, builder, signature, values)
+        quads = [builder.load(address, align=4) for address in addresses]
+        joined = [_shuffle(builder, quads[k], quads[k + 4], list(range(WIDTH))) for k in range(4)]
+        return context.make_tuple(builder, columns, _transpose_halves(builder, joined)[:3])
+
+    return columns(table, rows, types.intp), generate
+
+
+@intrinsic
+def add_quads(typing: Any, table: Any, rows: Any, offset: Any, columns: Any) -> Any:
+    """Like `add_records`, for three columns of such a table."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        given = [_converted(builder, x, _FLOATS) for x in cgutils.unpack_tuple(builder, values[3])]
+        joined = _transpose_halves(builder, [*given, _FLOATS(None)])
+        for lane, address in enumerate(_record_addresses(context, builder, signature, values)):
+            half = [lane // 4 * 4 + k for k in range(4)]
+            quad = _shuffle(builder, joined[lane % 4], joined[lane % 4], half)
+            builder.store(builder.fadd(builder.load(address, align=4), quad), address, align=4)
 
     return types.none(table, rows, types.intp, columns), generate

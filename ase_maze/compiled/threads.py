@@ -125,12 +125,12 @@ class Queues:
     """Gives each thread whole kernels of its own, where they are too short to be worth splitting.
 
     `fan_out` with one of the `members` only notes the call, and `run` makes the calls, so their
-    arrays must live until then. A queue takes seven calls after each `clear`.
+    arrays must live until then. A queue takes fifteen calls after each `clear`.
     """
 
     def __init__(self, team: Team):
         self._team = team
-        self._slots = np.zeros((team.chunks, 8, _SLOT_WORDS), dtype=np.int64)
+        self._slots = np.zeros((team.chunks, 16, _SLOT_WORDS), dtype=np.int64)
         self.members = [Team(1, 0, queue.ctypes.data) for queue in self._slots]
 
     def clear(self) -> None:

@@ -2,12 +2,15 @@
 
 import numpy as np
 
-from ase_maze.compiled.kernels import kernel
+from ase_maze.compiled.kernels import kernel, subroutine
 from ase_maze.compiled.lanes import WIDTH, lanes, least, load, minimum, total
+from ase_maze.compiled.threads import Team, fan_out, share, team_for
+
+_LONG = 60_000  # from this size on, threads share the work
 
 
 @kernel
-def dot(first: np.ndarray, second: np.ndarray) -> float:
+def _dot(first: np.ndarray, second: np.ndarray) -> float:
     whole = first.size - first.size % WIDTH
     partial = lanes(0.0)
     for i in range(0, whole, WIDTH):
@@ -19,14 +22,13 @@ def dot(first: np.ndarray, second: np.ndarray) -> float:
 
 
 @kernel
-def add_multiple(target: np.ndarray, factor: float, source: np.ndarray) -> None:
+def _add_multiple(target: np.ndarray, factor: float, source: np.ndarray) -> None:
     for i in range(target.size):
         target[i] += factor * source[i]
 
 
 @kernel
-def largest(values: np.ndarray) -> float:
-    """The largest magnitude, or NaN if a value is not finite."""
+def _largest(values: np.ndarray) -> float:
     whole = values.size - values.size % WIDTH
     lowest = poison = lanes(0.0)
     for i in range(0, whole, WIDTH):
@@ -39,3 +41,54 @@ def largest(values: np.ndarray) -> float:
         result = max(result, abs(values[i]))
         flaw += 0.0 * values[i]
     return result + flaw
+
+
+@subroutine
+def _reduce_chunk(
+    chunk: int, chunks: int, first: np.ndarray, second: np.ndarray, results: np.ndarray
+) -> None:
+    """The dot product or, if `second` is empty, the largest magnitude."""
+    start, stop = share(first.size, chunk, chunks)
+    part = first[start:stop]
+    results[chunk] = _dot(part, second[start:stop]) if second.size else _largest(part)
+
+
+@kernel
+def _reduce(team: Team, arguments: tuple) -> None:
+    fan_out(_reduce_chunk, team, arguments)
+
+
+@subroutine
+def _add_chunk(
+    chunk: int, chunks: int, target: np.ndarray, factor: float, source: np.ndarray
+) -> None:
+    start, stop = share(target.size, chunk, chunks)
+    _add_multiple(target[start:stop], factor, source[start:stop])
+
+
+@kernel
+def _add(team: Team, arguments: tuple) -> None:
+    fan_out(_add_chunk, team, arguments)
+
+
+def _by_chunk(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    team = team_for(first.size // 3)
+    results = np.zeros(team.chunks)
+    _reduce(team, (first, second, results))
+    return results
+
+
+def dot(first: np.ndarray, second: np.ndarray) -> float:
+    return _dot(first, second) if first.size < _LONG else float(_by_chunk(first, second).sum())
+
+
+def largest(values: np.ndarray) -> float:
+    """The largest magnitude, or NaN if a value is not finite."""
+    return _largest(values) if values.size < _LONG else float(_by_chunk(values, values[:0]).max())
+
+
+def add_multiple(target: np.ndarray, factor: float, source: np.ndarray) -> None:
+    if target.size < _LONG:
+        _add_multiple(target, factor, source)
+    else:
+        _add(team_for(target.size // 3), (target, float(factor), source))

@@ -77,11 +77,15 @@ def _search_chunk(
     points: np.ndarray,
     cell: np.ndarray,
     bins: _Bins,
-    radius: float,
+    inner: float,
+    radii: np.ndarray,
     pairs: Pairs,
     needed: np.ndarray,
 ) -> None:
-    """Fill this chunk's part of the list. If it overflows, go on counting what it needs."""
+    """Fill this chunk's part of the list. If it overflows, go on counting what it needs.
+
+    The pairs lie from `inner` out to `radii`, which are by pair of species.
+    """
     room = len(pairs.partners) // chunks
     entry, last = chunk * room, (chunk + 1) * room - 1
     species_count, slices = pairs.spans.shape[1], bins.shape[2]
@@ -94,7 +98,8 @@ def _search_chunk(
         first_image_c, first_slice = _wrap(start_c, slices)
         for species in range(species_count):
             pairs.spans[i, species, 0] = entry
-            for a in range(own_a, stop_a):
+            radius = radii[pairs.species[i], species]
+            for a in range(own_a, stop_a if radius > inner else own_a):
                 image_a, bin_a = _wrap(a, bins.shape[0])
                 for b in range(own_b if a == own_a else start_b, stop_b):
                     image_b, bin_b = _wrap(b, bins.shape[1])
@@ -114,7 +119,8 @@ def _search_chunk(
                             dx, dy, dz = points[j, 0] + x, points[j, 1] + y, points[j, 2] + z
                             slot = np.uint64(min(entry, last))
                             pairs.partners[slot], pairs.images[slot] = j, image
-                            entry += dx * dx + dy * dy + dz * dz < radius * radius
+                            square = dx * dx + dy * dy + dz * dz
+                            entry += (square < radius * radius) & (square >= inner * inner)
                         image_c, low, left = image_c + 1, 0, left - (high - low)
             while entry % WIDTH:
                 pairs.partners[min(entry, last)] = len(points)
@@ -248,9 +254,13 @@ def _strike(pairs: Pairs, ions: np.ndarray, images: np.ndarray) -> None:
 
 
 class NeighbourList:
-    """All pairs within `cutoff`, for as long as no site strays `margin` from its ion's anchor."""
+    """All pairs within `cutoff`, for as long as no site strays `margin` from its ion's anchor.
+
+    `far` lists the rest of those within `far_cutoffs`, which are by pair of species.
+    """
 
     pairs: Pairs
+    far: Pairs | None
 
     def __init__(
         self,
@@ -261,6 +271,7 @@ class NeighbourList:
         margin: float,
         team: Team,
         recycled: "NeighbourList | None" = None,
+        far_cutoffs: np.ndarray | None = None,
     ):
         self.cutoff, self.margin, self.team = cutoff, margin, team
         self._origin = positions.copy(), lattice
@@ -274,6 +285,8 @@ class NeighbourList:
         for axis in np.flatnonzero(~periodic):
             widths[axis] = max(np.ptp(fractional[:, axis]), 1.0)
             scaled[:, axis] = (fractional[:, axis] - fractional[:, axis].min()) / widths[axis]
+        self.reach = cutoff if far_cutoffs is None else max(cutoff, float(far_cutoffs.max()))
+        _expected_pairs(len(positions), self.reach + 2 * margin, widths, periodic, self.reach)
         expected = _expected_pairs(len(positions), radius, widths, periodic, cutoff)
 
         shape = np.maximum(widths * _BINS_PER_RADIUS / radius, 1.0)
@@ -289,17 +302,31 @@ class NeighbourList:
         self._wraps, self._fractional = wraps.take(self.order, 0), fractional.take(self.order, 0)
         self.follow(lattice)
 
-        spans = np.empty((len(positions), species_count, 2), dtype=np.int64)
-        if recycled is not None and recycled.team == team:  # fresh pages are slow to touch
-            entries = recycled.pairs.partners, recycled.pairs.images
+        self._species, kinds = species[self.order], (species_count,) * 2
+        old = recycled if recycled is not None and recycled.team == team else None
+        self.pairs = self._find(bins, 0.0, np.full(kinds, radius), expected, old and old.pairs)
+        self.far = None
+        if far_cutoffs is not None and self.reach > cutoff:
+            radii = np.where(far_cutoffs > cutoff, far_cutoffs + 2 * margin, 0.0)
+            bins = bins._replace(reach=np.ceil(radii.max() * shape / widths).astype(np.int64))
+            self.far = self._find(bins, radius, radii, expected, old and old.far)
+
+    def _find(
+        self, bins: _Bins, inner: float, radii: np.ndarray, expected: float, recycled: Any
+    ) -> Pairs:
+        spans, chunks = np.empty((len(self.order), len(radii), 2), np.int64), self.team.chunks
+        if recycled is not None:  # fresh pages are slow to touch
+            entries = recycled.partners, recycled.images
         else:
-            entries = self._allocate((expected + WIDTH / 2 * spans.size / 2) / team.chunks)
-        needed = np.zeros(team.chunks, dtype=np.int64)
+            entries = self._allocate((expected + WIDTH / 2 * spans.size / 2) / chunks)
+        needed = np.zeros(chunks, dtype=np.int64)
         while True:
-            self.pairs = Pairs(species[self.order], spans, *entries)
-            _search(team, (self.anchors, lattice.vectors, bins, radius, self.pairs, needed))
-            if needed.max() <= len(entries[0]) // team.chunks:
-                break
+            pairs = Pairs(self._species, spans, *entries)
+            _search(
+                self.team, (self.anchors, self._lattice.vectors, bins, inner, radii, pairs, needed)
+            )
+            if needed.max() <= len(entries[0]) // chunks:
+                return pairs
             entries = self._allocate(needed.max())
 
     def _allocate(self, per_chunk: float) -> tuple[np.ndarray, np.ndarray]:
@@ -316,7 +343,8 @@ class NeighbourList:
         if lattice is not self._origin[1]:
             deformation = self._origin[1].inverse @ lattice.vectors
             shrinkage = np.linalg.svd(deformation, compute_uv=False).min()
-            self._slack = (shrinkage * (self.cutoff + 2 * self.margin) - self.cutoff) / 2
+            cutoff = self.reach if shrinkage < 1 else self.cutoff
+            self._slack = (shrinkage * (cutoff + 2 * self.margin) - cutoff) / 2
             if (lattice.periodic != self._origin[1].periodic).any():
                 self._slack = -1.0
 
@@ -351,7 +379,8 @@ class NeighbourList:
         """Take some pairs out of this list, and give them one of their own, however far apart."""
         species, kinds = self.pairs.species, self.pairs.spans.shape[1]
         packed = _HOME + (groups.images[:, 1] << _BITS * np.arange(3)).sum(axis=1)
-        _strike(self.pairs, np.ascontiguousarray(groups.ions), packed)
+        for pairs in filter(None, (self.pairs, self.far)):
+            _strike(pairs, np.ascontiguousarray(groups.ions), packed)
         keys = groups.ions[:, 0] * kinds + species[groups.ions[:, 1]]
         counts = np.bincount(keys, minlength=len(species) * kinds)
         sizes = -(-counts // WIDTH) * WIDTH

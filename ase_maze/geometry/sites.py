@@ -3,13 +3,15 @@
 Ions are sorted by place, and each has a record of eight doubles, one cache line:
 
     sites      x y z (core)    dx dy dz (shell minus core)   core charge   shell charge
-    probe      x y z (shell)   a trial change of d (3)       and of R      shell charge
     gradients  ∂E/∂x (3)       ∂E/∂d (3)                     ∂E/∂R         ∂E/∂(core charge)
     blocks     ∂²E/∂d², as xx yy zz yz xz xy                 ∂²E/∂R²       unused
 
 R is a breathing shell's radius. ∂E/∂x moves core and shell together, and the virial ∂E/∂strain
 holds the displacements d fixed. A last, extra record stands far away with no charge; it fills
 the unused lanes of a vector.
+
+Products with the Hessian use records of four floats: a probe holds a trial change of d and of R,
+and the products hold the change in the gradient.
 """
 
 from typing import NamedTuple
@@ -17,12 +19,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ase_maze.compiled.kernels import inline, kernel, subroutine
-from ase_maze.compiled.lanes import WIDTH, aligned_zeros, lanes, load, store, total
+from ase_maze.compiled.lanes import WIDTH, aligned_zeros, at, lanes, load, store, total
 from ase_maze.compiled.threads import Team, fan_out, for_light_work, share
 
 SHELL, CORE_CHARGE, SHELL_CHARGE = 3, 6, 7  # columns of the sites
 RADIUS, POTENTIAL = 6, 7  # columns of the gradients
 ENERGY, VIRIAL = 0, 1  # columns of the totals; the virial is in Voigt order
+REGION = 64  # consecutive ions; `collect` skips those that a chunk has not touched
 FAR = 1e12  # Å
 VOIGT = np.array([[0, 5, 4], [5, 1, 3], [4, 3, 2]])
 UNIT_STRAINS = np.array([np.equal(VOIGT, k) / (1 if k < 3 else 2) for k in range(6)])
@@ -34,6 +37,7 @@ class Sums(NamedTuple):
     gradients: np.ndarray
     blocks: np.ndarray
     totals: np.ndarray
+    products: np.ndarray
 
 
 class Gauge(NamedTuple):
@@ -52,7 +56,10 @@ def new_sites(ion_count: int) -> np.ndarray:
 
 def new_sums(ion_count: int, chunks: int) -> Sums:
     shape = (chunks, ion_count + 1, WIDTH)
-    return Sums(aligned_zeros(shape), aligned_zeros(shape), aligned_zeros((chunks, WIDTH)))
+    products = aligned_zeros((chunks, ion_count + 2, 4), np.float32)
+    return Sums(
+        aligned_zeros(shape), aligned_zeros(shape), aligned_zeros((chunks, WIDTH)), products
+    )
 
 
 @inline
@@ -81,48 +88,87 @@ def add_virial(totals: np.ndarray, chunk: int, arm: tuple, gradient: tuple) -> N
 
 @subroutine
 def _collect_chunk(
-    chunk: int, chunks: int, copies: np.ndarray, order: np.ndarray, first: int, out: np.ndarray
+    chunk: int,
+    chunks: int,
+    copies: np.ndarray,
+    touched: np.ndarray,
+    order: np.ndarray,
+    first: int,
+    out: np.ndarray,
 ) -> None:
-    start, stop = share(len(order), chunk, chunks)
-    for i in range(start, stop):
-        record = lanes(0.0)
-        for copy in range(len(copies)):
-            offset = (copy * copies.shape[1] + i) * WIDTH
-            record += load(copies, offset)
-            store(copies, offset, lanes(0.0))
-        store(copies, i * WIDTH, record)
-        for column in range(out.shape[1]):
-            out[order[i], column] = copies[0, i, first + column]
-        store(copies, i * WIDTH, lanes(0.0))
+    first_region, last_region = share(len(touched), chunk, chunks)
+    for region in range(first_region, last_region):
+        start, stop = region * REGION, min((region + 1) * REGION, len(order))
+        for copy in range(1, len(copies)):
+            for i in range(start, stop if touched[region, copy] else start):
+                offset = (copy * copies.shape[1] + i) * WIDTH
+                store(copies, i * WIDTH, load(copies, i * WIDTH) + load(copies, offset))
+                store(copies, offset, lanes(0.0))
+        for i in range(start, stop):
+            for column in range(out.shape[1]):
+                out[order[i], column] = copies[0, i, first + column]
+            store(copies, i * WIDTH, lanes(0.0))
 
 
 @kernel
-def collect(team: Team, copies: np.ndarray, order: np.ndarray, first: int, out: np.ndarray) -> None:
+def collect(
+    team: Team,
+    copies: np.ndarray,
+    touched: np.ndarray,
+    order: np.ndarray,
+    first: int,
+    out: np.ndarray,
+) -> None:
     """Sum the chunks' records into `out`, from column `first`, in the user's order; clear them."""
-    fan_out(_collect_chunk, for_light_work(team, len(order)), (copies, order, first, out))
+    fan_out(_collect_chunk, for_light_work(team, len(order)), (copies, touched, order, first, out))
 
 
 @subroutine
 def _probe_chunk(
-    chunk: int,
-    chunks: int,
-    sites: np.ndarray,
-    order: np.ndarray,
-    trial: np.ndarray,
-    probe: np.ndarray,
+    chunk: int, chunks: int, order: np.ndarray, trial: np.ndarray, probe: np.ndarray
 ) -> None:
     start, stop = share(len(order), chunk, chunks)
     for i in range(start, stop):
         for axis in range(3):
-            probe[i, axis] = sites[i, axis] + sites[i, SHELL + axis]
-            probe[i, SHELL + axis] = trial[3 * order[i] + axis]
-        probe[i, SHELL_CHARGE] = sites[i, SHELL_CHARGE]
+            probe[i, axis] = at(trial, 3 * order[i] + axis)
         if len(trial) > 3 * len(order):
-            probe[i, RADIUS] = trial[3 * len(order) + order[i]]
+            probe[i, 3] = at(trial, 3 * len(order) + order[i])
 
 
 @kernel
-def fill_probe(
-    team: Team, sites: np.ndarray, order: np.ndarray, trial: np.ndarray, probe: np.ndarray
+def fill_probe(team: Team, order: np.ndarray, trial: np.ndarray, probe: np.ndarray) -> None:
+    fan_out(_probe_chunk, for_light_work(team, len(order)), (order, trial, probe))
+
+
+@subroutine
+def _products_chunk(
+    chunk: int,
+    chunks: int,
+    copies: np.ndarray,
+    touched: np.ndarray,
+    order: np.ndarray,
+    out: np.ndarray,
 ) -> None:
-    fan_out(_probe_chunk, for_light_work(team, len(order)), (sites, order, trial, probe))
+    first_region, last_region = share(len(touched), chunk, chunks)
+    for region in range(first_region, last_region):
+        start, stop = region * REGION, min((region + 1) * REGION, len(order))
+        for copy in range(1, len(copies)):
+            for i in range(start, stop if touched[region, copy] else start):
+                for column in range(4):
+                    copies[0, i, column] += copies[copy, i, column]
+                    copies[copy, i, column] = 0.0
+        for i in range(start, stop):
+            record, row = copies[0, i], np.uint64(3 * order[i])
+            for axis in range(3):
+                out[row + np.uint64(axis)] = record[axis]
+            if len(out) > 3 * len(order):
+                out[3 * len(order) + order[i]] = record[3]
+            record[0] = record[1] = record[2] = record[3] = 0.0
+
+
+@kernel
+def collect_products(
+    team: Team, copies: np.ndarray, touched: np.ndarray, order: np.ndarray, out: np.ndarray
+) -> None:
+    """Like `collect`, in the order of the hidden variables."""
+    fan_out(_products_chunk, for_light_work(team, len(order)), (copies, touched, order, out))

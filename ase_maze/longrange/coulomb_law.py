@@ -1,13 +1,14 @@
 """The real-space Coulomb law, in one form for all methods: 1/r + linear r + P(r²).
 
 The plain law has P = 0, and the paper's taper (1 − r/rc)³/r expands into this form. For Ewald's
-splitting P is −erf(αr)/r, which is smooth in r² down to r = 0. It is fitted as finely as the
-splitting warrants, then nudged so that energy and force reach zero at the cut-off: a jump there
-would make the energy drift and spoil the predictor. The damped laws are the same P, with a
-constant and, for the shifted force, a linear term.
+splitting P is minus the long-ranged half (see green.py), which is smooth in r² down to r = 0. It
+is fitted as finely as the splitting warrants, then nudged so that energy and force are exactly
+zero at the cut-off: a jump there would make the energy drift and spoil the predictor. For the
+damped laws P is −erf(αr)/r and a constant, and the shifted force has a linear term.
 """
 
 import math
+from collections.abc import Callable
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -18,6 +19,7 @@ from numpy.polynomial.legendre import leggauss
 from ase_maze.compiled.jets import power_series
 from ase_maze.compiled.kernels import inline
 from ase_maze.compiled.lanes import Lanes, at, if_less, lanes, minimum
+from ase_maze.longrange.green import CoulombGreen
 
 UNLIMITED = 1e9  # Å; a cut-off beyond every real pair, but short of the padding
 _NUDGE_POWER = 6  # of r²/rc²; it keeps the nudge near the cut-off
@@ -50,18 +52,9 @@ def tapered_law(constant: float, cutoff: float) -> CoulombLaw:
     return _law(constant, cutoff, 3 / cutoff**2, Polynomial([-3.5, -0.5]) / cutoff)
 
 
-def _screening(cutoff: float, alpha: float, error: float) -> Polynomial:
-    """−erf(αr)/r in t, but for a constant, with a slope that is good to `error` times α."""
-    nodes, weights = leggauss(64)
-    nodes, reach = (nodes + 1) / 2, (alpha * cutoff) ** 2
-
-    def slope(t: np.ndarray) -> np.ndarray:
-        """dP/dt, from erf(x)/x as an integral over Gaussians, which does not cancel at x = 0."""
-        gaussians = np.exp(-reach / 2 * np.outer(t + 1, nodes**2))
-        return alpha * reach / (2 * np.sqrt(np.pi)) * (gaussians @ (weights * nodes**2))
-
+def _integrated(slope: Callable[[np.ndarray], np.ndarray], negligible: float) -> Polynomial:
+    """P but for a constant, from dP/dt."""
     fit = Chebyshev.interpolate(slope, 47)
-    negligible = alpha * max(error, 3e-15)
     size = max(int(np.argmax(abs(fit.coef.astype(float)) < negligible)) or 47, _NUDGE_POWER)
     return fit.truncate(size | 1).convert(kind=Polynomial).integ()
 
@@ -69,7 +62,15 @@ def _screening(cutoff: float, alpha: float, error: float) -> Polynomial:
 @lru_cache(maxsize=32)
 def damped_law(constant: float, cutoff: float, alpha: float, shift_force: bool) -> CoulombLaw:
     """erfc(αr)/r less its value at the cut-off (Wolf), and perhaps less its slope there."""
-    smooth = _screening(cutoff, alpha, 1e-13) if alpha else Polynomial([0.0])
+    nodes, weights = leggauss(64)
+    nodes, reach = (nodes + 1) / 2, (alpha * cutoff) ** 2
+
+    def slope(t: np.ndarray) -> np.ndarray:
+        """From erf(x)/x as an integral over Gaussians, which does not cancel at x = 0."""
+        gaussians = np.exp(-reach / 2 * np.outer(t + 1, nodes**2))
+        return alpha * reach / (2 * np.sqrt(np.pi)) * (gaussians @ (weights * nodes**2))
+
+    smooth = _integrated(slope, 1e-13 * alpha) if alpha else Polynomial([0.0])
     bell = 2 * alpha / math.sqrt(math.pi) * math.exp(-((alpha * cutoff) ** 2))
     linear = shift_force * (math.erfc(alpha * cutoff) / cutoff + bell) / cutoff
     law = _law(constant, cutoff, linear, smooth - smooth(1) - 1 / cutoff - linear * cutoff)
@@ -78,7 +79,9 @@ def damped_law(constant: float, cutoff: float, alpha: float, shift_force: bool) 
 
 @lru_cache(maxsize=32)
 def screened_law(constant: float, cutoff: float, alpha: float) -> CoulombLaw:
-    smooth = _screening(cutoff, alpha, 0.1 * math.exp(-((alpha * cutoff) ** 2)))
+    green = CoulombGreen(constant, alpha, cutoff)
+    negligible = alpha * max(0.5 * math.exp(-green.beta), 3e-15)
+    smooth = _integrated(lambda t: -green.long_range_slope(t), negligible)
     nudge = Polynomial([0.5, 0.5]) ** _NUDGE_POWER
     smooth += nudge * (1 / (4 * cutoff) - smooth.deriv()(1)) / nudge.deriv()(1)
     return _law(constant, cutoff, 0.0, smooth - smooth(1) - 1 / cutoff)

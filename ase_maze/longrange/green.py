@@ -5,9 +5,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.special import erfc, gammainc
+from numpy.polynomial.legendre import leggauss
+from scipy.special import erfc, gammainc, i1
 
-from ase_maze.compiled.jets import Jet, power_series, value_of
+from ase_maze.compiled.jets import Jet, derivatives, power_series, value_of
 
 
 @dataclass(frozen=True)
@@ -26,21 +27,64 @@ class Green:
     def at(self, squares: np.ndarray, order: int = 2) -> tuple[np.ndarray, np.ndarray, Any]:
         """The value and its derivatives with respect to k²."""
         zero = squares < 1e-16
-        # Beyond the upper bound the value is negligible, and would underflow.
-        bounded = np.where(zero, 1.0, np.minimum(squares, 400 * self.alpha**2))
-        result = self.strength * self.formula(Jet.variable(bounded, order=order))
+        result = self.strength * self.formula(
+            Jet.variable(np.where(zero, 1.0, squares), order=order)
+        )
         value = np.where(zero, self.strength * self.at_zero(), result.value)
         return value, result.first[0], result.second and result.second[0, 0]
 
 
+def _sinh_ratio(z: Any) -> Any:
+    """sinh(√z)/√z, which goes on to negative z as sin(√−z)/√−z, for a jet."""
+    near = abs(z.value) < 0.1
+    x = np.where(near, 1.0, z.value)
+    root = np.sqrt(abs(x))
+    growth = np.exp(np.where(x > 0, root, 0.0))
+    value = np.where(x > 0, (growth - 1 / growth) / 2, np.sin(root)) / root
+    slope = (np.where(x > 0, (growth + 1 / growth) / 2, np.cos(root)) - value) / (2 * x)
+    parts = np.array([value, slope, (value - 6 * slope) / (4 * x)])
+    if near.any():
+        series = [1 / math.factorial(2 * n + 1) for n in range(9)]
+        parts[:, near] = derivatives(lambda y: power_series(series, y), z.value[near])
+    return z.through(*parts)
+
+
+@dataclass(frozen=True)
 class CoulombGreen(Green):
-    """Of erf(αr)/r, with a tin-foil boundary. At k = 0, a background neutralizes the cell."""
+    """Of Φ(r)/r, with a tin-foil boundary. At k = 0, a background neutralizes the cell.
+
+    Φ rises to exactly one at the cut-off, with a slope in proportion to I0(β √(1 − r²/rc²)) − 1.
+    This window of Kaiser's is close to the prolate one of Liang, Lu, Barnett, Greengard and Jiang
+    (arXiv:2505.09727), and has next to no waves beyond β/rc: about half of what erf(αr) needs.
+    Near r = 0 the two agree, for β = 2 (α rc)².
+    """
+
+    cutoff: float
+
+    @property
+    def beta(self) -> float:
+        return 2 * (self.alpha * self.cutoff) ** 2
+
+    def _window_area(self) -> float:
+        return math.sinh(self.beta) / self.beta - 1
 
     def formula(self, square: Any) -> Any:
-        return 4 * np.pi * np.exp(square * (-0.25 / self.alpha**2)) / square
+        scaled = square * self.cutoff**2
+        transform = _sinh_ratio(self.beta**2 - scaled) - _sinh_ratio(-scaled)
+        return 4 * np.pi / self._window_area() * transform / square
 
     def at_zero(self) -> float:
-        return -np.pi / self.alpha**2
+        beta = self.beta
+        slope = (math.cosh(beta) - math.sinh(beta) / beta) / (2 * beta**2) - 1 / 6
+        return -4 * np.pi * self.cutoff**2 * slope / self._window_area()
+
+    def long_range_slope(self, t: np.ndarray) -> np.ndarray:
+        """The slope of Φ(r)/r in t = 2 r²/rc² − 1, as an integral that does not cancel at r = 0."""
+        nodes, weights = leggauss(64)
+        squares = ((nodes + 1) / 2) ** 2
+        inner = self.beta * np.sqrt(1 - np.outer((t + 1) / 2, squares))
+        slopes = -(self.beta**2) / 4 * squares * i1(inner) / inner
+        return slopes @ weights / (2 * self.cutoff * self._window_area())
 
 
 class DispersionGreen(Green):
@@ -48,6 +92,7 @@ class DispersionGreen(Green):
 
     def formula(self, square: Any) -> Any:
         b2 = square * (0.25 / self.alpha**2)
+        b2 = b2 - np.maximum(b2.value - 100, 0)  # further out it would underflow
         b = np.sqrt(b2)
         shape = (1.0 - 2.0 * b2) * np.exp(-b2) + 2 * math.sqrt(math.pi) * b2 * b * erfc(b)
         return self.at_zero() * shape

@@ -15,17 +15,18 @@ from ase_maze.compiled.lanes import (
     WIDTH,
     Lanes,
     at,
+    is_single,
     lanes,
     load,
     load_doubled,
     store,
     swap_pairs,
     total,
+    zero_like,
 )
 from ase_maze.compiled.threads import share
 from ase_maze.geometry.sites import ENERGY, VIRIAL, add_totals, plus
 
-_TILE = 8 if FITS_A_REGISTER else 4  # rows whose sums the registers can hold at once
 _TURN = np.tile([-1.0, 1.0], WIDTH // 2)  # after swap_pairs, this multiplies by i
 _COUNT = np.arange(WIDTH / 2)
 
@@ -39,7 +40,7 @@ class Transform(NamedTuple):
 
 class Influence(NamedTuple):
     weights: np.ndarray  # [y mode, x mode, the four signs of y and z, z mode]
-    decays: np.ndarray  # likewise: −2 ∂ ln(weight)/∂k²
+    slopes: np.ndarray  # likewise: −2 ∂weight/∂k²
     reciprocal: np.ndarray  # the reciprocal vectors, with their 2π, as rows
 
 
@@ -49,23 +50,24 @@ def _multiply(left: tuple, right: tuple, out: tuple, rows: int, inner: int, colu
     a, a_start, a_stride = left
     b, b_start, b_stride = right
     c, c_start, c_stride = out
+    tile = 8 if FITS_A_REGISTER or is_single(b) else 4  # rows whose sums the registers can hold
     for column in range(0, columns, WIDTH):
-        for top in range(0, rows, _TILE):
-            row = min(top, rows - _TILE)  # the last tile overlaps the one before
-            s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = lanes(0.0)
+        for top in range(0, rows, tile):
+            row = min(top, rows - tile)  # the last tile overlaps the one before
+            s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = zero_like(b)
             for k in range(inner):
                 line, i = load(b, b_start + k * b_stride + column), a_start + row * a_stride + k
                 s0 += at(a, i) * line
                 s1 += at(a, i + a_stride) * line
                 s2 += at(a, i + 2 * a_stride) * line
                 s3 += at(a, i + 3 * a_stride) * line
-                if _TILE == 8:
+                if tile == 8:
                     s4 += at(a, i + 4 * a_stride) * line
                     s5 += at(a, i + 5 * a_stride) * line
                     s6 += at(a, i + 6 * a_stride) * line
                     s7 += at(a, i + 7 * a_stride) * line
             for k, line in enumerate((s0, s1, s2, s3, s4, s5, s6, s7)):
-                if k < _TILE:
+                if k < tile:
                     store(c, c_start + (row + k) * c_stride + column, line)
 
 
@@ -98,22 +100,23 @@ def transform_planes(
 
 
 @inline
-def _add_virial(sums: tuple, influence: Influence, index: tuple, row: int, energy: Lanes) -> tuple:
+def _add_virial(sums: tuple, influence: Influence, index: tuple, row: int, square: Lanes) -> tuple:
     """Add the energy of some waves, and their virial but for its isotropic part."""
     (a, b, c), k = index, influence.reciprocal
     x = a * k[0, 0] + b * k[1, 0] + c * k[2, 0]
     y = a * k[0, 1] + b * k[1, 1] + c * k[2, 1]
     z = a * k[0, 2] + b * k[1, 2] + c * k[2, 2]
-    scale = energy * load_doubled(influence.decays, row)
+    scale = 0.5 * square * load_doubled(influence.slopes, row)
+    energy = 0.5 * square * load_doubled(influence.weights, row)
     stretch = plus(sums[1], scale, (x * x, y * y, z * z))
     return sums[0] + energy, stretch, plus(sums[2], scale, (y * z, x * z, x * y))
 
 
 @subroutine
 def _weigh(
-    modes: tuple, b: int, influence: Influence, totals: np.ndarray, chunk: int, measure: bool
+    modes: tuple, b: int, influence: Influence, totals: np.ndarray | None, chunk: int
 ) -> None:
-    """Turn the structure factors of one y mode into potentials, in place.
+    """Turn the structure factors of one y mode into potentials, in place, and add to any totals.
 
     A pair of lanes is a complex number, whose parts are the cosine and the sine along z.
     """
@@ -126,7 +129,8 @@ def _weigh(
             i = start + 2 * a * stride + 2 * c
             cos_cos, cos_sin = load(array, i), load(array, i + half)  # along x, then along y
             sin_cos, sin_sin = load(array, i + stride), load(array, i + stride + half)
-            potential = zero, zero, zero, zero
+            nothing = zero_like(array)
+            potential = nothing, nothing, nothing, nothing
             for sy in (1.0, -1.0):
                 cos, sin = cos_cos - sy * sin_sin, sin_cos + sy * cos_sin
                 turned = turn * swap_pairs(sin)
@@ -141,16 +145,16 @@ def _weigh(
                     potential[2] + on_sin,
                     potential[3] - sy * on_cos,
                 )
-                if measure:
+                if totals is not None:
                     z = c + load_doubled(_COUNT, 0)
-                    sums = _add_virial(sums, influence, (a, sy * b, z), row, 0.5 * on_up * up)
-                    row, energy = row + z_count, 0.5 * on_down * down
-                    sums = _add_virial(sums, influence, (a, sy * b, 0 - z), row, energy)
+                    sums = _add_virial(sums, influence, (a, sy * b, z), row, up * up)
+                    row += z_count
+                    sums = _add_virial(sums, influence, (a, sy * b, 0 - z), row, down * down)
             store(array, i, potential[0])
             store(array, i + half, potential[1])
             store(array, i + stride, potential[2])
             store(array, i + stride + half, potential[3])
-    if measure:
+    if totals is not None:
         energy, stretch, shear = sums
         totals[chunk, ENERGY] += total(energy)
         add_totals(totals, chunk, VIRIAL, plus(stretch, -1.0, (energy, energy, energy)))
@@ -164,8 +168,7 @@ def convolve(
     transform: Transform,
     influence: Influence,
     on_mesh: bool,
-    totals: np.ndarray,
-    measure: bool,
+    totals: np.ndarray | None,
 ) -> None:
     """For this chunk's y modes: transform along x, weigh, and transform back."""
     size, y_modes, z_modes = transform.planes.shape
@@ -178,7 +181,7 @@ def convolve(
         if on_mesh:
             modes = transform.scratch[chunk], np.int64(0), 2 * z_modes
             _multiply(forward, strip, modes, x_modes, size, 2 * z_modes)
-            _weigh(modes, b, influence, totals, chunk, measure)
+            _weigh(modes, b, influence, totals, chunk)
             _multiply(backward, modes, strip, size, x_modes, 2 * z_modes)
         else:
-            _weigh(strip, b, influence, totals, chunk, measure)
+            _weigh(strip, b, influence, totals, chunk)

@@ -16,6 +16,7 @@ from ase_maze.compiled.lanes import padded
 from ase_maze.errors import InputError
 from ase_maze.geometry.lattice import Lattice
 from ase_maze.limits import require_memory
+from ase_maze.longrange.green import CoulombGreen, DispersionGreen, Green
 from ase_maze.longrange.reciprocal import MIN_MODE, Resolution
 from ase_maze.longrange.windows import ORDER
 
@@ -23,17 +24,17 @@ SHORT_RANGED = ("taper", "wolf", "dsf")
 METHODS = ("auto", "ewald", "pme", *SHORT_RANGED)
 MIN_SPLIT_CUTOFF = 4.0  # Å
 _SIZE_STEP = 1.04
-# How far each estimate may go, over the accuracy. The estimates are pessimistic; with these,
-# measured errors on melts, slabs and rattled crystals stay below two thirds of the accuracy.
-_REAL_SHARE, _TAIL_SHARE, _MESH_SHARE = 1.0, 5.0, 1.0
+# How far each estimate may go, over the accuracy. With these, measured errors on melts, slabs,
+# droplets and rattled crystals stay below about two thirds of the accuracy.
+_TAIL_SHARE, _MESH_SHARE = 0.7, 0.9
 _CROWD_BIN = 6.0  # Å
 _SMALL_CELL = 200  # ions; below this, errors add up coherently and more accuracy costs nothing
-_PRODUCT_WAVES = 5.0  # highest wave number in the solver's products, over α
+_PRODUCT_ERROR = 3e-5  # of the forces between unit charges, for the solver's products
 
-# Nanoseconds for each use of an ion pair, a mesh site, a mode and a multiply-add, and the number
-# of evaluations and of products in a step. Only their ratios matter.
-_PAIR, _PAIR_PRODUCT, _SITE, _MODE, _MULTIPLY_ADD = 13.0, 2.5, 170.0, 3.0, 0.035
-_EVALUATIONS, _PRODUCTS = 2, 4
+# Nanoseconds for each use of a pair of ions, a pair of sites, a site on the mesh, a mode and a
+# multiply-add, and the number of evaluations and of products in a step. Only their ratios matter.
+_PAIR, _LINK, _PAIR_PRODUCT, _SITE, _MODE, _MULTIPLY_ADD = 9.5, 5.3, 1.5, 200.0, 4.0, 0.09
+_EVALUATIONS, _PRODUCTS = 2, 6
 
 
 class CoulombSettings(NamedTuple):
@@ -49,7 +50,8 @@ class Demand(NamedTuple):
     ion_count: int
     site_count: int
     strength: float  # the Coulomb constant times the mean squared effective charge
-    pair_range: float
+    pair_range: float  # within it, all pairs of ions are listed
+    far_ranges: tuple[tuple[float, float], ...] = ()  # a share of the pairs, and its longer range
 
 
 @dataclass(frozen=True)
@@ -120,7 +122,7 @@ def plan_coulomb(
     )
 
 
-def _allowed_error(accuracy: float, ion_count: int, strength: float) -> float:
+def allowed_error(accuracy: float, ion_count: int, strength: float) -> float:
     """For unit charges and a unit Coulomb constant."""
     smallness = min(1.0, ion_count / _SMALL_CELL) ** 2
     return min(max(accuracy * smallness, min(accuracy, 1e-11)) / max(strength, 1.0), 1e-3)
@@ -134,34 +136,37 @@ def _cheapest(
     density: float,
     slab: tuple[int, float] | None,
 ) -> CoulombPlan:
-    allowed = _allowed_error(settings.accuracy, demand.ion_count, demand.strength)
+    allowed = allowed_error(settings.accuracy, demand.ion_count, demand.strength)
     allowed *= 0.7 if slab else 1.0  # its ions sit closer than `density` suggests
-    allowed *= 0.7 if settings.cutoff else 1.0  # a short one may cut through a shell of a crystal
     crowding = math.sqrt(max(density, 0.01))  # even a few ions may sit close
     spacing = density ** (-1 / 3)
-    cutoffs = [max(6.0, spacing) * 1.035**step for step in range(48)]
-    cutoffs = [settings.cutoff] if settings.cutoff else [*cutoffs, max(demand.pair_range, 6.0)]
-    options = []
-    for cutoff in cutoffs:
-        # The real-space error is 2 exp(−α²rc²)/√rc, and the nudge at the cut-off doubles it.
-        alpha = (
-            math.sqrt(
-                max(math.log(4 * crowding / math.sqrt(cutoff) / (_REAL_SHARE * allowed)), 4.0)
-            )
-            / cutoff
-        )
+    cutoffs = [max(5.0, spacing) * 1.05**step for step in range(36)]
+    ranges = [demand.pair_range, *(reach for _, reach in demand.far_ranges)]
+    cutoffs += [reach for reach in set(ranges) if cutoffs[0] < reach < cutoffs[-1]]
+    cutoffs = [settings.cutoff] if settings.cutoff else cutoffs
+    options: list[tuple[float, CoulombPlan]] = []
+    for cutoff in sorted(cutoffs):
+        real_cost = _real_cost(demand, density, cutoff)
+        if options and real_cost > min(cost for cost, _ in options):
+            break
+        # The waves beyond β/rc leave an error of about β exp(−β) √(8 ρ/rc).
+        beta, excess = 12.0, crowding * math.sqrt(8 / cutoff) / (_TAIL_SHARE * allowed)
+        for _ in range(3):
+            beta = max(math.log(beta * excess), 8.0)
+        green = CoulombGreen(1.0, math.sqrt(beta / 2) / cutoff, cutoff)
         box, height = list(lengths), None
         if slab:
             # Ripples in a slab's field fade as exp(−2π gap/period).
             gap = slab[1] / (2 * math.pi) * math.log(15 / allowed)
             box[slab[0]] = height = box[slab[0]] + max(gap, cutoff)
-        pairs = 2 * math.pi / 3 * density * (max(cutoff, demand.pair_range) + 0.9) ** 3
-        real_cost = demand.ion_count * pairs * (_EVALUATIONS * _PAIR + _PRODUCTS * _PAIR_PRODUCT)
-        for method in ("ewald", "pme") if settings.method == "auto" else (settings.method,):
-            fine, coarse = _resolutions(box, alpha, crowding, allowed, method == "pme")
+        on_mesh, coarse = _resolutions(box, green, beta / cutoff, crowding, allowed)
+        for method, fine in (("ewald", on_mesh._replace(mesh=None)), ("pme", on_mesh)):
             cost = real_cost + _EVALUATIONS * _cost(fine, demand.site_count)
-            cost += _PRODUCTS * _cost(coarse, demand.ion_count)
-            options.append((cost, CoulombPlan(method, cutoff, alpha, fine, coarse, height)))
+            cost += _PRODUCTS * _cost(coarse, 0) / 2  # in single precision
+            if settings.method in ("auto", method):
+                options.append(
+                    (cost, CoulombPlan(method, cutoff, green.alpha, fine, coarse, height))
+                )
     plan = min(options, key=lambda option: option[0])[1]
     assert plan.fine is not None
     points = math.prod(plan.fine.mesh or [2 * highest for highest in plan.fine.modes])
@@ -173,9 +178,24 @@ def _cheapest(
     return plan
 
 
+def _real_cost(demand: Demand, density: float, cutoff: float) -> float:
+    def pairs(reach: float) -> float:
+        return demand.ion_count * 2 * math.pi / 3 * density * (reach + 0.8) ** 3
+
+    near, sites = max(cutoff, demand.pair_range), demand.site_count / demand.ion_count
+    each = _EVALUATIONS * (_PAIR + _LINK * sites**2) + _PRODUCTS * _PAIR_PRODUCT * (sites - 1) ** 2
+    # A row of pairs is padded to whole vectors, so a far range costs more than its pairs.
+    far = sum(
+        share * (pairs(reach) - pairs(near) + 8 * demand.ion_count)
+        for share, reach in demand.far_ranges
+        if reach > near
+    )
+    return each * pairs(near) + far * (_EVALUATIONS * (_PAIR + _LINK) + _PRODUCTS * _PAIR_PRODUCT)
+
+
 def dispersion_alpha(accuracy: float, ion_count: int, strongest: float, reach: float) -> float:
     """The splitting at which the real-space half of `strongest`/r⁶ is negligible at `reach`."""
-    allowed, x = _allowed_error(accuracy, ion_count, 1.0), 12.0
+    allowed, x = allowed_error(accuracy, ion_count, 1.0), 12.0
     for _ in range(4):  # x is (α reach)², and some fifty pairs lie near the cut-off
         force = 50 * strongest * x**3 / reach**7
         x = max(math.log(force / allowed), 9.0)
@@ -194,8 +214,7 @@ def dispersion_height(
 def dispersion_resolutions(
     accuracy: float, ion_count: int, strongest: float, alpha: float, cell: np.ndarray
 ) -> tuple[Resolution, Resolution]:
-    """At short waves, C/r⁶ acts as Coulomb's law would with the strength C α⁵."""
-    allowed = _allowed_error(accuracy, ion_count, 5 * strongest * alpha**5)
+    allowed = allowed_error(accuracy, ion_count, 3 * strongest)
     lengths = tuple(map(_round_up, np.linalg.norm(cell, axis=1)))
     return _dense_resolutions(lengths, alpha, allowed, ion_count)
 
@@ -204,39 +223,42 @@ def dispersion_resolutions(
 def _dense_resolutions(
     lengths: tuple[float, ...], alpha: float, allowed: float, ion_count: int
 ) -> tuple[Resolution, Resolution]:
-    options = [_resolutions(list(lengths), alpha, 0.35, allowed, mesh) for mesh in (False, True)]
-    return min(options, key=lambda option: _cost(option[0], ion_count))
+    # At short waves, 1/r⁶ acts as a Gaussian charge would, with the strength α⁵.
+    highest = 2 * alpha * math.sqrt(max(math.log(alpha**5 / allowed), 6.25))
+    on_mesh, coarse = _resolutions(
+        list(lengths), DispersionGreen(1.0, alpha), highest, 0.35, allowed
+    )
+    return min(on_mesh, on_mesh._replace(mesh=None), key=lambda x: _cost(x, ion_count)), coarse
 
 
 def _resolutions(
-    box: list[float], alpha: float, crowding: float, allowed: float, on_mesh: bool
+    box: list[float], green: Green, highest: float, crowding: float, allowed: float
 ) -> tuple[Resolution, Resolution]:
-    """A fine one for evaluations, and a coarse one for products."""
-    highest, rough = 6 * alpha, _PRODUCT_WAVES * alpha
-    for _ in range(3):
-        tail = math.log(crowding * alpha * math.sqrt(8 / highest) / (_TAIL_SHARE * allowed))
-        highest = 2 * alpha * math.sqrt(max(tail, 6.25))
-    step = _mesh_step(alpha, highest, crowding, allowed) if on_mesh else None
-    coarse_step = step and max(step, 0.9 * math.pi / rough)
-    return _resolve(box, highest, step), _resolve(box, rough, coarse_step)
+    """A fine mesh for evaluations, and a coarse one for products.
+
+    A wave k leaks into its alias 2π/h − k, which mixes up other ions and makes an ion push itself.
+    """
+    waves, width = (np.arange(32) + 0.5) * highest / 32, highest / 32
+    values = abs(green.at(waves**2, order=1)[0]) * waves**2
+    steps = math.pi / highest * 0.97 ** np.arange(-15, 90)[:, None]
+    alias = np.maximum(2 * np.pi / steps - waves, waves)
+    leak = (waves / alias) ** ORDER * values
+    # The fractions are the averages over the directions of k.
+    others = 3 / 25 * width * (leak**2 * (1 + (alias / waves) ** 2)).sum(axis=1)
+    itself = 1 / 10 * width * leak.sum(axis=1) / (np.pi * steps[:, 0])
+    errors = np.sqrt(crowding**2 * others / (2 * np.pi**2) + itself**2)
+    tails = crowding * np.sqrt(width * (values**2 / waves**2)[::-1].cumsum()[::-1] / (2 * np.pi**2))
+
+    def step(error: float) -> float:
+        return float(steps[min((errors > error).sum(), len(steps) - 1), 0])
+
+    rough = max(_PRODUCT_ERROR, allowed)
+    fewer = waves[max((tails > rough).sum() - 1, 0)] + width / 2
+    return _resolve(box, highest, step(_MESH_SHARE * allowed)), _resolve(box, fewer, step(rough))
 
 
-def _mesh_step(alpha: float, highest: float, crowding: float, allowed: float) -> float:
-    """The widest mesh spacing whose aliasing, from other ions and an ion itself, is allowed."""
-    steps = math.pi / highest * 0.97 ** np.arange(80)[:, None]
-    waves = (np.arange(32) + 0.5) * highest / 32
-    alias = 2 * np.pi / steps - waves
-    leak = (waves / alias) ** ORDER * np.exp(-((waves / alpha) ** 2) / 4) / waves**2
-    others = 24 * alpha**2 * highest * np.mean(leak**2 * (alias**2 + waves**2), axis=1)
-    itself = 8 * math.sqrt(1.5) * alpha**2 / steps[:, 0] * highest * np.mean(leak, axis=1)
-    too_coarse = crowding**2 * others + itself**2 > (_MESH_SHARE * allowed) ** 2
-    return float(steps[min(too_coarse.sum(), len(steps) - 1), 0])
-
-
-def _resolve(lengths: list[float], highest: float, step: float | None) -> Resolution:
+def _resolve(lengths: list[float], highest: float, step: float) -> Resolution:
     modes = tuple(max(math.ceil(highest * length / (2 * math.pi)), MIN_MODE) for length in lengths)
-    if step is None:
-        return Resolution(modes, None)
     pairs = zip(lengths, modes, strict=True)
     return Resolution(modes, tuple(max(math.ceil(x / step), 2 * m + 1, ORDER) for x, m in pairs))
 

@@ -53,7 +53,7 @@ def _mesh_cell(grid: Grid, axis: int, u: float) -> tuple[int, float]:
 
 
 @inline
-def _write_spline(windows: np.ndarray, row: int, derivative: int, offset: float) -> None:
+def write_spline(windows: np.ndarray, row: int, derivative: int, offset: float) -> None:
     weights = lanes(0.0)
     for power in range(ORDER):
         weights = weights * offset + load(_SPLINE, (derivative * ORDER + power) * ORDER)
@@ -61,7 +61,7 @@ def _write_spline(windows: np.ndarray, row: int, derivative: int, offset: float)
 
 
 @inline
-def _footprint(grid: Grid, u: tuple) -> tuple[tuple, tuple]:
+def footprint(grid: Grid, u: tuple) -> tuple[tuple, tuple]:
     a, x = _mesh_cell(grid, np.int64(0), u[0])
     b, y = _mesh_cell(grid, np.int64(1), u[1])
     c, z = _mesh_cell(grid, np.int64(2), u[2])
@@ -72,7 +72,7 @@ def _footprint(grid: Grid, u: tuple) -> tuple[tuple, tuple]:
 def _spline_windows(windows: np.ndarray, offsets: tuple, derivatives: int) -> None:
     for axis in range(3):
         for derivative in range(derivatives + 1):
-            _write_spline(windows, 3 * axis + derivative, derivative, offsets[axis])
+            write_spline(windows, 3 * axis + derivative, derivative, offsets[axis])
 
 
 @subroutine
@@ -89,7 +89,7 @@ def _wave_windows(windows: np.ndarray, phases: tuple) -> None:
 
 
 @inline
-def _to_grid(inverse: np.ndarray, x: float, y: float, z: float) -> tuple[float, float, float]:
+def to_grid(inverse: np.ndarray, x: float, y: float, z: float) -> tuple[float, float, float]:
     return (
         x * inverse[0, 0] + y * inverse[1, 0] + z * inverse[2, 0],
         x * inverse[0, 1] + y * inverse[1, 1] + z * inverse[2, 1],
@@ -98,7 +98,7 @@ def _to_grid(inverse: np.ndarray, x: float, y: float, z: float) -> tuple[float, 
 
 
 @inline
-def _from_grid(inverse: np.ndarray, axis: int, slopes: tuple) -> float:
+def from_grid(inverse: np.ndarray, axis: int, slopes: tuple) -> float:
     """One Cartesian component of a gradient."""
     return (
         inverse[axis, 0] * slopes[0] + inverse[axis, 1] * slopes[1] + inverse[axis, 2] * slopes[2]
@@ -106,13 +106,19 @@ def _from_grid(inverse: np.ndarray, axis: int, slopes: tuple) -> float:
 
 
 @inline
-def _locate(grid: Grid, sites: np.ndarray, i: int, along: float) -> tuple[float, float, float]:
-    return _to_grid(
+def locate(grid: Grid, sites: np.ndarray, i: int, along: float) -> tuple[float, float, float]:
+    return to_grid(
         grid.inverse,
         sites[i, 0] + along * sites[i, SHELL],
         sites[i, 1] + along * sites[i, SHELL + 1],
         sites[i, 2] + along * sites[i, SHELL + 2],
     )
+
+
+@inline
+def touches(corner: int, planes: tuple, plane_count: int) -> bool:
+    """Whether a footprint reaches into a range of planes."""
+    return corner + ORDER > planes[0] and not planes[1] <= corner <= plane_count + planes[0] - ORDER
 
 
 @inline
@@ -123,66 +129,62 @@ def _deposit(
     corner: tuple,
     extent: tuple,
     planes: tuple,
-    weights: tuple,
+    charges: tuple,
 ) -> None:
-    """Add to the planes that this chunk owns.
-
-    Each axis has a window 0 and a window 1. The weights are those of the products 000, 100, 010,
-    001 and 111: a charge, a dipole, and a second charge that has borrowed the windows 1.
-    """
+    """Add to the planes that this chunk owns. A second charge borrows the windows of the slopes."""
     plane_count, rows, columns = values.shape
-    for a in range(extent[0]):
-        plane = corner[0] + a - (plane_count if corner[0] + a >= plane_count else 0)
-        if planes[0] <= plane < planes[1]:
-            x0, x1 = at(windows, a), at(windows, length + a)
-            for c in range(0, extent[2], WIDTH):
-                z0, z1 = load(windows, 6 * length + c), load(windows, 7 * length + c)
-                level = (weights[0] * x0 + weights[1] * x1) * z0 + weights[3] * x0 * z1
-                tilt = weights[2] * x0 * z0 + weights[4] * x1 * z1
+    for c in range(0, extent[2], WIDTH):
+        z0 = charges[0] * load(windows, 6 * length + c)
+        z1 = charges[1] * load(windows, 7 * length + c)
+        for a in range(extent[0]):
+            plane = corner[0] + a - (plane_count if corner[0] + a >= plane_count else 0)
+            if planes[0] <= plane < planes[1]:
+                first, second = at(windows, a) * z0, at(windows, length + a) * z1
                 start = (plane * rows + corner[1]) * columns + corner[2] + c
                 for b in range(extent[1]):
-                    row = load(values, start + b * columns) + at(windows, 3 * length + b) * level
-                    store(values, start + b * columns, row + at(windows, 4 * length + b) * tilt)
+                    row = load(values, start + b * columns) + at(windows, 3 * length + b) * first
+                    store(values, start + b * columns, row + at(windows, 4 * length + b) * second)
 
 
 @subroutine
-def spread(chunk: int, chunks: int, grid: Grid, sites: np.ndarray, dipoles: bool) -> None:
-    """Fill this chunk's planes with the sites' charges, or with a probe's `dipoles`."""
+def find_planes(chunk: int, chunks: int, grid: Grid, sites: np.ndarray, out: np.ndarray) -> None:
+    """The first mesh plane of each core and shell, so that a chunk skips the others' quickly."""
+    start, stop = share(len(out), chunk, chunks)
+    for i in range(start, stop):
+        for end in range(2):
+            out[i, end] = _mesh_cell(grid, np.int64(0), locate(grid, sites, i, float(end))[0])[0]
+
+
+@subroutine
+def spread(chunk: int, chunks: int, grid: Grid, sites: np.ndarray, starts: np.ndarray) -> None:
+    """Fill this chunk's planes with the sites' charges. `starts` may be empty if alone."""
     values, windows = grid.values, grid.windows[chunk]
     planes = share(len(values), chunk, chunks)
     plane_size, size = values.shape[1] * values.shape[2], np.int64(ORDER)
     for offset in range(planes[0] * plane_size, planes[1] * plane_size, WIDTH):
         store(values, offset, lanes(0.0))
     for i in range(len(sites) - 1):
-        for column in range(SHELL_CHARGE if dipoles else CORE_CHARGE, SHELL_CHARGE + 1):
-            charge, dipole = sites[i, column], (0.0, 0.0, 0.0)
+        for column in range(CORE_CHARGE, SHELL_CHARGE + 1):
+            if len(starts) and not touches(starts[i, column - CORE_CHARGE], planes, len(values)):
+                continue
+            charge = sites[i, column]
             if charge == 0:
                 continue
-            u = _locate(grid, sites, i, 0.0 if dipoles or column == CORE_CHARGE else 1.0)
-            if dipoles:
-                x, y, z = sites[i, SHELL], sites[i, SHELL + 1], sites[i, SHELL + 2]
-                charge, dipole = 0.0, _to_grid(grid.inverse, charge * x, charge * y, charge * z)
+            u = locate(grid, sites, i, 0.0 if column == CORE_CHARGE else 1.0)
             if not grid.mesh[0]:
                 _wave_windows(windows, u)
-                origin, weights = (size * 0, size * 0, size * 0), (charge, *dipole, 0.0)
-                _deposit(values, windows, windows.shape[2], origin, values.shape, planes, weights)
+                origin, length = (size * 0, size * 0, size * 0), windows.shape[2]
+                _deposit(values, windows, length, origin, values.shape, planes, (charge, 0.0))
                 continue
-            corner, offsets = _footprint(grid, u)
-            if (
-                corner[0] + ORDER <= planes[0]
-                or planes[1] <= corner[0] <= len(values) + planes[0] - ORDER
-            ):
-                continue
-            _spline_windows(windows, offsets, np.int64(dipoles))
+            corner, offsets = footprint(grid, u)
+            _spline_windows(windows, offsets, size * 0)
             rider = 0.0  # a shell in its core's mesh cell shares the trip through memory
-            if column == CORE_CHARGE:
-                shell_corner, offsets = _footprint(grid, _locate(grid, sites, i, 1.0))
+            if column == CORE_CHARGE and sites[i, SHELL_CHARGE]:
+                shell_corner, offsets = footprint(grid, locate(grid, sites, i, 1.0))
                 rider = sites[i, SHELL_CHARGE] if shell_corner == corner else 0.0
-            for axis in range(0 if dipoles else 3):
-                _write_spline(windows, 3 * axis + 1, size * 0, offsets[axis])
-            _deposit(
-                values, windows, size, corner, (size, size, size), planes, (charge, *dipole, rider)
-            )
+                for axis in range(3):
+                    write_spline(windows, 3 * axis + 1, size * 0, offsets[axis])
+            _deposit(values, windows, size, corner, (size, size, size), planes, (charge, rider))
             if rider:
                 break
 
@@ -231,12 +233,12 @@ def _add_block(
     xx, yy, zz, yz, xz, xy = second
     for a in range(3):
         row = (
-            _from_grid(inverse, a, (xx, xy, xz)),
-            _from_grid(inverse, a, (xy, yy, yz)),
-            _from_grid(inverse, a, (xz, yz, zz)),
+            from_grid(inverse, a, (xx, xy, xz)),
+            from_grid(inverse, a, (xy, yy, yz)),
+            from_grid(inverse, a, (xz, yz, zz)),
         )
         for b in range(a, 3):
-            blocks[i, a if a == b else 6 - a - b] += charge * _from_grid(inverse, b, row)
+            blocks[i, a if a == b else 6 - a - b] += charge * from_grid(inverse, b, row)
 
 
 @subroutine
@@ -246,22 +248,19 @@ def gather(
     grid: Grid,
     sites: np.ndarray,
     sums: Sums,
-    dipoles: bool,
     linearize: bool,
 ) -> None:
     """Add the gradients that the potential on the grid gives this chunk's ions."""
     values, windows, gradients = grid.values, grid.windows[chunk], sums.gradients[chunk]
     start, stop = share(len(sites) - 1, chunk, chunks)
     for i in range(start, stop):
-        for column in range(
-            SHELL_CHARGE if dipoles or linearize else CORE_CHARGE, SHELL_CHARGE + 1
-        ):
+        for column in range(SHELL_CHARGE if linearize else CORE_CHARGE, SHELL_CHARGE + 1):
             charge, on_shell = sites[i, column], column == SHELL_CHARGE
             if on_shell and charge == 0:
                 continue
-            u = _locate(grid, sites, i, 1.0 if on_shell and not dipoles else 0.0)
+            u = locate(grid, sites, i, 1.0 if on_shell else 0.0)
             if grid.mesh[0]:
-                corner, offsets = _footprint(grid, u)
+                corner, offsets = footprint(grid, u)
                 _spline_windows(windows, offsets, 1 + linearize)
                 size = np.int64(ORDER)
                 if linearize:  # two copies of the loop, each with the switch folded away
@@ -273,16 +272,16 @@ def gather(
                 corner = np.int64(0), np.int64(0), np.int64(0)
                 field = _read(values, windows, windows.shape[2], corner, values.shape, linearize)
             gradient = (
-                charge * _from_grid(grid.inverse, np.int64(0), field[1]),
-                charge * _from_grid(grid.inverse, np.int64(1), field[1]),
-                charge * _from_grid(grid.inverse, np.int64(2), field[1]),
+                charge * from_grid(grid.inverse, np.int64(0), field[1]),
+                charge * from_grid(grid.inverse, np.int64(1), field[1]),
+                charge * from_grid(grid.inverse, np.int64(2), field[1]),
             )
             for axis in range(3):
                 gradients[i, axis] += gradient[axis]
                 gradients[i, SHELL + axis] += gradient[axis] * on_shell
             if not on_shell:
                 gradients[i, POTENTIAL] += field[0]
-            elif not dipoles:
+            else:
                 # The modes' virial strains the springs too, which the contract holds fixed.
                 arm = -sites[i, SHELL], -sites[i, SHELL + 1], -sites[i, SHELL + 2]
                 add_virial(sums.totals, chunk, arm, gradient)

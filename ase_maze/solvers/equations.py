@@ -2,20 +2,25 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from ase_maze.compiled.vectors import largest
+from ase_maze.errors import InputError
 from ase_maze.solvers.krylov import LinearStep, conjugate_gradients, conjugate_residuals
+
+_MAX_DENSE_SIZE = 9000
 
 
 @dataclass(frozen=True)
 class Convergence:
     """The path of one solve.
 
-    `residuals` holds the largest residual component at the start and after each iteration, each
-    from a true evaluation. `products` counts the much cheaper products with the Jacobian.
+    `residuals` holds the largest residual component at the start and after each iteration. The
+    last is always from a true evaluation. `products` counts the much cheaper products with the
+    Jacobian.
     """
 
     residuals: tuple[float, ...] = ()
@@ -44,6 +49,7 @@ class Jacobian(ABC):
 
     size: int
     symmetric = True
+    cheap_products = False  # whether one is much cheaper than an evaluation, and nearly exact
 
     @abstractmethod
     def apply(self, vector: np.ndarray) -> np.ndarray: ...
@@ -56,8 +62,14 @@ class Jacobian(ABC):
         method = conjugate_gradients if self.symmetric else conjugate_residuals
         return method(self.apply, self.precondition, right_side, target)
 
-    def matrix(self) -> np.ndarray:
-        return np.array([self.apply(unit) for unit in np.eye(self.size)]).T.copy()
+    def strong_part(self) -> sparse.csr_array:
+        """The entries that SHAKE sweeps over. By default that is all of them, found densely."""
+        if self.size > _MAX_DENSE_SIZE:
+            raise InputError(
+                f"For these variables solver='shake' keeps a dense matrix, and takes at most "
+                f"{_MAX_DENSE_SIZE} unknowns, not {self.size}. Use solver='newton'."
+            )
+        return sparse.csr_array(np.array([self.apply(unit) for unit in np.eye(self.size)]).T)
 
 
 class Equations(ABC):
@@ -87,10 +99,10 @@ class Equations(ABC):
         """Called when the solver stalls: remove any jumps, and say if that changed anything."""
         return False
 
-    def components(self, rows: np.ndarray) -> np.ndarray:
+    def components(self, rows: Any) -> Any:
         """Residuals, or rows of the Jacobian, as the constraints that SHAKE treats one by one."""
         return rows
 
-    def shake_rule(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray | float]:
+    def shake_rule(self, rows: sparse.csr_array) -> tuple[sparse.csr_array, np.ndarray | float]:
         """The direction that each SHAKE multiplier moves the unknowns in, and the default eta."""
         return rows, 1.0

@@ -3,34 +3,64 @@
 Each constraint σ_a has a multiplier γ_a that moves the unknowns along that constraint's
 gradient G_a. A sweep visits the constraints in turn, and changes each multiplier by
 −eta σ_a / (∂σ_a/∂γ_a): Newton's method with the diagonal of the Jacobian. Within a sweep the
-constraints follow their linearization, and after it they are evaluated afresh.
+constraints follow the strong entries of their linearization. After it they follow all of them,
+through one product, and they are evaluated afresh whenever that says they are met.
 """
 
+from typing import NamedTuple
+
 import numpy as np
+from scipy import sparse
 
 from ase_maze.compiled.kernels import kernel
-from ase_maze.compiled.vectors import add_multiple, dot
-from ase_maze.errors import InputError
-from ase_maze.solvers.equations import Convergence, Equations, Outcome
+from ase_maze.compiled.lanes import at
+from ase_maze.compiled.vectors import dot
+from ase_maze.solvers.equations import Convergence, Equations, Jacobian, Outcome
 
 MAX_SWEEPS = 20_000
-MAX_UNKNOWNS = 9000  # the gradients are a dense matrix
 _PATIENCE = 200  # sweeps without a new lowest residual
+_AIM = 0.8  # of the tolerance; the rest is room for the errors of the products
+_OVERSHOOT = 0.7  # the part of its last step that a sweep may take back
+_TRUSTED_FALL = 1e-4  # of the residual, by products alone
+
+
+class _Rows(NamedTuple):
+    starts: np.ndarray
+    columns: np.ndarray
+    values: np.ndarray
+
+    @classmethod
+    def of(cls, matrix: sparse.csr_array) -> "_Rows":
+        return cls(matrix.indptr.astype(np.int64), matrix.indices.astype(np.uint32), matrix.data)
 
 
 @kernel
 def _sweep(
-    rows: np.ndarray,
-    gradients: np.ndarray,
-    eta: np.ndarray,
-    diagonal: np.ndarray,
-    constraints: np.ndarray,
-    step: np.ndarray,
+    rows: _Rows, gradients: _Rows, gains: np.ndarray, constraints: np.ndarray, step: np.ndarray
 ) -> None:
     for a in range(len(constraints)):
-        if diagonal[a]:
-            multiplier = -eta[a] * (constraints[a] + dot(rows[a], step)) / diagonal[a]
-            add_multiple(step, multiplier, gradients[a])
+        value = constraints[a]
+        for k in range(rows.starts[a], rows.starts[a + 1]):
+            value += at(rows.values, k) * step[at(rows.columns, k)]
+        multiplier = -gains[a] * value
+        for k in range(gradients.starts[a], gradients.starts[a + 1]):
+            step[at(gradients.columns, k)] += multiplier * at(gradients.values, k)
+
+
+def _prepare(
+    equations: Equations, jacobian: Jacobian, eta: np.ndarray | None, kappa: float
+) -> tuple[_Rows, _Rows, np.ndarray]:
+    """The rows, the gradients, and eta over the diagonal."""
+    rows = sparse.csr_array(equations.components(jacobian.strong_part()))
+    gradients, default_eta = equations.shake_rule(rows)
+    if equations.multiplier_count:
+        free = rows.shape[1] - equations.multiplier_count
+        gradients = gradients.copy()
+        gradients.data *= np.where(gradients.indices < free, 1.0, kappa)
+    diagonal = np.asarray(rows.multiply(gradients).sum(axis=1)).ravel()
+    relaxation = np.resize(default_eta if eta is None else eta, len(diagonal))
+    gains = np.divide(relaxation, diagonal, out=np.zeros_like(diagonal), where=diagonal != 0)
+    return _Rows.of(rows), _Rows.of(gradients), gains
 
 
 def shake(
@@ -41,36 +71,37 @@ def shake(
     kappa: float = 1.0,
 ) -> Outcome:
     """`eta` repeats over the constraints; `kappa` scales the motion of Lagrange multipliers."""
-    if len(start) > MAX_UNKNOWNS:
-        raise InputError(
-            f"solver='shake' keeps a dense matrix, and takes at most {MAX_UNKNOWNS} unknowns, not "
-            f"{len(start)}. Use solver='newton'."
-        )
     unknowns, residual = start, equations.residual(start, True)
-    errors, best, stale, travelled = [equations.error(residual)], 0, True, 0.0
-    while tolerance < errors[-1] < 1e6 * errors[0] and len(errors) <= MAX_SWEEPS:
+    errors, best, products = [equations.error(residual)], 0, 0
+    stale, travelled, evaluated = True, 0.0, errors[0]
+    step, damping = np.zeros_like(start), 1.0
+    while tolerance < evaluated < 1e6 * errors[0] and len(errors) <= MAX_SWEEPS:
+        jacobian = equations.jacobian()
         if stale:
-            rows = equations.components(equations.jacobian().matrix())
-            gradients, default_eta = equations.shake_rule(rows)
-            if equations.multiplier_count:
-                gradients = gradients.copy()
-                gradients[:, -equations.multiplier_count :] *= kappa
-            diagonal = np.einsum("ab,ab->a", rows, gradients)
-            relaxation = np.resize(default_eta if eta is None else eta, len(rows))
-        step = np.zeros_like(unknowns)
-        _sweep(rows, gradients, relaxation, diagonal, equations.components(residual), step)
+            sweep = _prepare(equations, jacobian, eta, kappa)
+        last, step = step, np.zeros_like(unknowns)
+        _sweep(*sweep, damping * equations.components(residual), step)
         reach = equations.reach(step)
         if reach > equations.max_step:
             step *= equations.max_step / reach
+        if dot(step, last) < -_OVERSHOOT * dot(last, last):
+            damping *= 0.7  # the weak entries add up to more than the sweep allows for
         unknowns, travelled = unknowns + step, travelled + reach
         stale = travelled > 10 * equations.linear_range
         travelled *= not stale
-        residual = equations.residual(unknowns, stale)
-        errors.append(equations.error(residual))
-        if errors[-1] < 0.999 * errors[best]:
+        error = 0.0
+        if jacobian.cheap_products and not stale:
+            residual, products = residual + jacobian.apply(step), products + 1
+            error = equations.error(residual)
+        if not max(_AIM * tolerance, _TRUSTED_FALL * evaluated) < error < 10 * evaluated:
+            residual = equations.residual(unknowns, stale)
+            evaluated = error = equations.error(residual)
+        errors.append(error)
+        if error < 0.999 * errors[best]:
             best = len(errors) - 1
         elif len(errors) - best > _PATIENCE:
             if not equations.smooth():
                 break
-            best = len(errors) - 1
-    return Outcome(unknowns, residual, Convergence(tuple(errors)), errors[-1] <= tolerance)
+            best, damping = len(errors) - 1, 1.0
+    path = Convergence(tuple(errors), products)
+    return Outcome(unknowns, residual, path, evaluated <= tolerance)

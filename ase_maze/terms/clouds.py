@@ -21,7 +21,7 @@ from ase_maze.longrange.coulomb_law import CoulombLaw, coulomb, smooth_at_zero
 from ase_maze.terms.configuration import Configuration
 from ase_maze.terms.pairs.kernel import separation
 from ase_maze.terms.pairs.table import PairTable, curve_at
-from ase_maze.terms.pairs.term import PairTerm
+from ase_maze.terms.pairs.term import NearPairs
 
 
 @subroutine
@@ -81,7 +81,7 @@ class CloudPotential:
     """For rigid ions whose settings have clouds."""
 
     def __init__(self, at: Configuration):
-        self._at, self._term = at, next(t for t in at.model.terms if isinstance(t, PairTerm))
+        self._at, self._term = at, next(t for t in at.model.terms if isinstance(t, NearPairs))
         at.fill(np.zeros(at.ions.hidden_size))
         size = len(at.neighbours.pairs.partners)
         self._elements = at.kept(CloudPotential, size, lambda: aligned_zeros(size))
@@ -89,7 +89,7 @@ class CloudPotential:
         _elements(at.team, (at.work.sites, at.lattice.vectors, *model, self._elements))
         self._own = smooth_at_zero(at.laws.within, 0)
 
-    def __call__(self, charges: np.ndarray, exact: bool) -> np.ndarray:
+    def __call__(self, charges: np.ndarray) -> np.ndarray:
         """The potential at each ion from all others, and from its own periodic images, in V."""
         at, work, neighbours = self._at, self._at.work, self._at.neighbours
         work.sites[:-1, CORE_CHARGE] = charges.take(neighbours.order)
@@ -97,5 +97,5 @@ class CloudPotential:
         team, sums = self._term.hands(at)
         _potential(team, (work.sites, neighbours.pairs, self._elements, sums.gradients))
         for term in at.model.terms:
-            term.add_potential(at, exact)
+            term.add_potential(at)
         return work.finish(neighbours.order, POTENTIAL, 1).reshape(-1) + self._own * charges

@@ -16,7 +16,7 @@ from ase_maze.geometry.sites import ENERGY, SHELL, VIRIAL, Gauge
 from ase_maze.limits import MIN_VOLUME_PER_ION
 from ase_maze.longrange.coulomb_law import UNLIMITED, Laws, laws_for
 from ase_maze.longrange.tuning import CoulombPlan, crowded_density, plan_coulomb
-from ase_maze.terms.linearization import Linearization, flat_hidden
+from ase_maze.terms.linearization import Linearization
 from ase_maze.terms.workspace import Workspace
 
 if TYPE_CHECKING:
@@ -33,6 +33,13 @@ class Evaluation(NamedTuple):
     virial: np.ndarray
     ion_gradients: np.ndarray
     hidden_gradients: np.ndarray
+
+
+def _flat_hidden(columns: np.ndarray) -> np.ndarray:
+    """From three or four numbers for each ion to the order of the hidden variables."""
+    if columns.shape[1] == 3:
+        return columns.reshape(-1)
+    return np.concatenate([columns[:, :3].reshape(-1), columns[:, 3]])
 
 
 class _Listing(NamedTuple):
@@ -133,13 +140,16 @@ class Configuration:
         crowded = crowded_density(positions, lattice) if self.plan.fine else 0.0
         self._plan(crowded)
         cutoff = max(self.plan.cutoff or UNLIMITED, self.model.reach(any(lattice.periodic)))
-        neighbours = NeighbourList(positions, ions.species, lattice, cutoff, margin, self.team, old)
+        sizes = cutoff, margin, self.team, old, self.model.far_reach
+        neighbours = NeighbourList(positions, ions.species, lattice, *sizes)
         neighbours.follow(self.lattice)
         self._listing = _Listing(neighbours, {"inter": neighbours.pairs}, crowded)
         for relation in ions.relations:
             assert ions.topology is not None
             related = self.in_list_order(ions.topology.related(relation))
             self._listing.pairs[relation] = neighbours.set_apart(related)
+        if all(term.confined for term in self.model.terms):
+            self.work.confine_to(filter(None, [*self._listing.pairs.values(), neighbours.far]))
 
     def recipe(self) -> dict[str, Any] | None:
         """What builds the neighbour list again. Its order decides how the sums round."""
@@ -185,7 +195,7 @@ class Configuration:
     def evaluate(self, hidden: np.ndarray) -> Evaluation:
         gradients = self._add_terms(hidden, False)
         totals = np.add.reduce(self.work.sums.totals)
-        virial, on_hidden = totals[VIRIAL : VIRIAL + 6], flat_hidden(gradients[:, SHELL:])
+        virial, on_hidden = totals[VIRIAL : VIRIAL + 6], _flat_hidden(gradients[:, SHELL:])
         return Evaluation(float(totals[ENERGY]), virial, gradients[:, :SHELL], on_hidden)
 
     def evaluate_with(self, charges: np.ndarray) -> Evaluation:
@@ -195,4 +205,4 @@ class Configuration:
 
     def linearize(self, hidden: np.ndarray) -> np.ndarray:
         """The gradient in the hidden variables alone. It also sets `linearization`."""
-        return flat_hidden(self._add_terms(hidden, True))
+        return _flat_hidden(self._add_terms(hidden, True))

@@ -13,6 +13,8 @@ from ase_maze.terms.ions import Ions
 
 
 class Constant(Term):
+    confined = True
+
     def __init__(self, energies: np.ndarray, periodic_only: bool = False):
         self._energies, self._total = energies, float(energies.sum())
         self._periodic_only = periodic_only

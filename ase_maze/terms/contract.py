@@ -27,14 +27,17 @@ class Coupling(ABC):
 
     @abstractmethod
     def add_product(self, probe: np.ndarray) -> None:
-        """Add their product with the probe's trial change to the gradients."""
+        """Add their product with the probe's trial change to the products."""
 
-    def add_matrix(self, matrix: np.ndarray) -> bool:
-        """Write them out in the user's order, or return False to leave that to products."""
-        return False
+    def entries(self, least: float) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
+        """If they are short-ranged: two places in a flat probe and a value, for half the matrix.
 
-    def foresees(self, step: np.ndarray) -> bool:
-        """Whether `add_jumps` is of use for this step."""
+        Those under `least` may be left out.
+        """
+        return None
+
+    def foresees(self) -> bool:
+        """Whether `add_jumps` may add anything."""
         return False
 
     def add_jumps(self, probe: np.ndarray) -> None:  # noqa: B027
@@ -54,8 +57,15 @@ class Patch(NamedTuple):
 
 
 class Term(ABC):
+    # Whether every chunk but the first adds only to its share of the ions and their partners.
+    confined = False
+
     def reach(self, periodic: bool) -> float:
         """How far the neighbour list must go, in Å."""
+        return 0.0
+
+    def far_reach(self) -> np.ndarray | float:
+        """By pair of species: how far it needs `at.neighbours.far`, for the pairs beyond that."""
         return 0.0
 
     @abstractmethod
@@ -69,8 +79,8 @@ class Term(ABC):
     def verify(self, at: "Configuration", gradients: np.ndarray) -> None:  # noqa: B027
         """After all terms were added: raise if the result means nothing."""
 
-    def add_potential(self, at: "Configuration", exact: bool) -> None:  # noqa: B027
-        """For a long-ranged Coulomb term: add ∂E/∂(core charge), roughly unless `exact`."""
+    def add_potential(self, at: "Configuration") -> None:  # noqa: B027
+        """For a long-ranged Coulomb term: add ∂E/∂(core charge)."""
 
     def patches(self, at: "Configuration") -> Iterable[Patch]:
         """The energy as a sum over groups of sites, from which the next two methods follow."""

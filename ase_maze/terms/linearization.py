@@ -3,17 +3,10 @@
 from collections.abc import Sequence
 
 import numpy as np
+from scipy import sparse
 
-from ase_maze.geometry.sites import SHELL, fill_probe
 from ase_maze.terms.contract import Coupling
 from ase_maze.terms.workspace import Workspace
-
-
-def flat_hidden(columns: np.ndarray) -> np.ndarray:
-    """From three or four numbers for each ion to the order of the hidden variables."""
-    if columns.shape[1] == 3:
-        return columns.reshape(-1)
-    return np.concatenate([columns[:, :3].reshape(-1), columns[:, 3]])
 
 
 class Linearization:
@@ -32,28 +25,28 @@ class Linearization:
         self._work, self._order, self._couplings = work, order, couplings
         self.blocks, self.own_coupling = work.blocks(order), own_coupling
 
-    def _apply(self, trial: np.ndarray, method: str, couplings: Sequence[Coupling]) -> np.ndarray:
-        work = self._work
-        fill_probe(work.team, work.sites, self._order, trial, work.probe)
-        work.begin()
-        for coupling in couplings:
-            getattr(coupling, method)(work.probe)
-        return flat_hidden(work.finish(self._order, SHELL, len(trial) // len(self._order)))
-
     def couple(self, trial: np.ndarray) -> np.ndarray:
-        return self._apply(trial, "add_product", self._couplings)
+        probe = self._work.begin_product(self._order, trial)
+        for coupling in self._couplings:
+            coupling.add_product(probe)
+        return self._work.finish_product(self._order, len(trial))
 
     def jumps(self, step: np.ndarray) -> np.ndarray | None:
-        """What plain cut-offs add to the gradient over a short step, if that is worth knowing."""
-        couplings = [coupling for coupling in self._couplings if coupling.foresees(step)]
-        return self._apply(step, "add_jumps", couplings) if couplings else None
+        """What plain cut-offs add to the gradient over a short step, if anything."""
+        if not (couplings := [each for each in self._couplings if each.foresees()]):
+            return None
+        probe = self._work.begin_product(self._order, step)
+        for coupling in couplings:
+            coupling.add_jumps(probe)
+        return self._work.finish_product(self._order, len(step))
 
-    def matrix(self, free: np.ndarray) -> np.ndarray:
-        """The matrix that `couple` applies, where only the `free` variables can change."""
-        matrix = np.zeros((len(free), len(free)))
-        rest = [coupling for coupling in self._couplings if not coupling.add_matrix(matrix)]
-        for row in np.flatnonzero(free) if rest else ():
-            unit = np.zeros(len(free))
-            unit[row] = 1.0
-            matrix[row] += self._apply(unit, "add_product", rest)
-        return matrix
+    def strong_couplings(self, size: int, least: float) -> sparse.coo_array:
+        """The short-ranged entries of `couple`'s matrix, down to about `least` in eV/Å²."""
+        order, count = self._order, len(self._order)
+        # The hidden variable of each listed ion's four columns.
+        variables = np.column_stack([3 * order[:, None] + np.arange(3), 3 * count + order]).ravel()
+        found = [(order[:0], order[:0], np.empty(0))]
+        found += [entries for each in self._couplings if (entries := each.entries(least))]
+        first, second, values = (np.concatenate(part) for part in zip(*found, strict=True))
+        places = variables[np.append(first, second)], variables[np.append(second, first)]
+        return sparse.coo_array((np.tile(values, 2), places), (size, size))

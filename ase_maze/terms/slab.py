@@ -20,7 +20,7 @@ class _Sheet(Coupling):
     """`charges`, `potential` and `pull` are by [listed ion, core or shell]."""
 
     def __init__(self, at: Configuration, height: float):
-        sites, self._gradients = at.work.sites[:-1], at.work.sums.gradients[0, :-1]
+        sites, self._products = at.work.sites[:-1], at.work.sums.products[0, : at.ions.count]
         self.normal = at.lattice.vectors[np.argmin(at.lattice.periodic)]
         volume = at.lattice.volume * height
         self.strength = 2 * np.pi * at.ions.force_field.coulomb_constant / volume
@@ -38,9 +38,9 @@ class _Sheet(Coupling):
         return np.einsum("ij,j->i", vectors, self.normal)
 
     def add_product(self, probe: np.ndarray) -> None:
-        charges, moves = self.charges[:, 1], self._along_normal(probe[:-1, SHELL : SHELL + 3])
+        charges, moves = self.charges[:, 1], self._along_normal(probe[:-1, :3])
         pull = 2 * self.strength * charges * ((charges * moves).sum() - self.charges.sum() * moves)
-        self._gradients[:, SHELL : SHELL + 3] += np.outer(pull, self.normal)
+        self._products[:, :3] += np.outer(pull, self.normal)
 
 
 def _sheet(at: Configuration) -> _Sheet | None:
@@ -48,6 +48,8 @@ def _sheet(at: Configuration) -> _Sheet | None:
 
 
 class SlabCorrection(Term):
+    confined = True
+
     def add(self, at: Configuration, linearize: bool) -> Coupling | None:
         if (sheet := _sheet(at)) is None:
             return None
@@ -60,7 +62,7 @@ class SlabCorrection(Term):
         totals[VIRIAL : VIRIAL + 6] += energy * sheet.virial_per_energy - of_springs
         return sheet
 
-    def add_potential(self, at: Configuration, exact: bool) -> None:
+    def add_potential(self, at: Configuration) -> None:
         if sheet := _sheet(at):
             at.work.sums.gradients[0, :-1, POTENTIAL] += sheet.potential[:, 0]
 

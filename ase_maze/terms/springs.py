@@ -61,6 +61,8 @@ def _add(team: Team, arguments: tuple) -> None:
 class Springs(Term):
     """A spring couples no two shells: all of its Hessian is in the blocks."""
 
+    confined = True
+
     def add(self, at: Configuration, linearize: bool) -> None:
         rows, constants = at.kept(self, at.neighbours, lambda: _lay_out(at))
         _add(at.team, (at.work.sites, rows, constants, at.laws.within, at.work.sums, linearize))

@@ -19,7 +19,7 @@ from ase_maze.geometry.sites import (
     new_sums,
 )
 from ase_maze.longrange.green import CoulombGreen, DispersionGreen, Green
-from ase_maze.longrange.reciprocal import ModeSum, Resolution
+from ase_maze.longrange.reciprocal import DipoleSum, ModeSum, Resolution
 from ase_maze.longrange.tuning import SHORT_RANGED, dispersion_height, dispersion_resolutions
 from ase_maze.terms.configuration import Configuration
 from ase_maze.terms.contract import Coupling, Term
@@ -38,6 +38,8 @@ class _Recipe(NamedTuple):
 class _Waves(Term):
     """E = Σ green(k²) |Σ q exp(i k·r)|² / 2V, where `strengths` gives q by [ion, core or shell]."""
 
+    confined = True
+
     @abstractmethod
     def recipe(self, at: Configuration) -> _Recipe | None:
         """None if there is nothing to sum."""
@@ -45,9 +47,9 @@ class _Waves(Term):
     @abstractmethod
     def strengths(self, at: Configuration) -> np.ndarray: ...
 
-    def records(self, at: Configuration, records: np.ndarray) -> np.ndarray:
-        """The sites or the probe, with the strengths in place of the charges."""
-        return records
+    def sites(self, at: Configuration) -> np.ndarray:
+        """With the strengths in place of the charges."""
+        return at.work.sites
 
     def hands(self, at: Configuration) -> tuple[Team, Sums]:
         return at.team, at.work.sums
@@ -59,15 +61,15 @@ class _Waves(Term):
     def _cell(self, at: Configuration) -> np.ndarray:
         return at.lattice.vectors * np.where(at.lattice.periodic, 1, self.height(at) or 1)[:, None]
 
-    def _meshes(self, at: Configuration) -> tuple[ModeSum, ModeSum] | None:
-        def fit_to_cell() -> tuple[ModeSum, ModeSum] | None:
+    def _meshes(self, at: Configuration) -> tuple[ModeSum, DipoleSum] | None:
+        def fit_to_cell() -> tuple[ModeSum, DipoleSum] | None:
             if (recipe := self.recipe(at)) is None:
                 return None
             team = self.hands(at)[0]
             meshes = at.kept(
                 (self, "meshes"),
                 (recipe, team),
-                lambda: (ModeSum(recipe.fine, team), ModeSum(recipe.coarse, team)),
+                lambda: (ModeSum(recipe.fine, team), DipoleSum(recipe.coarse, team, at.ions.count)),
             )
             for mesh in meshes:
                 mesh.set_cell(self._cell(at), recipe.green)
@@ -78,9 +80,12 @@ class _Waves(Term):
     def add(self, at: Configuration, linearize: bool) -> Coupling | None:
         if (meshes := self._meshes(at)) is None:
             return None
-        sites, sums = self.records(at, at.work.sites), self.hands(at)[1]
-        meshes[0].apply(sites, sums, False, not linearize, linearize)
-        return _Product(self, at, meshes[1]) if linearize else None
+        sites, sums = self.sites(at), self.hands(at)[1]
+        meshes[0].add(sites, sums, linearize)
+        if not linearize:
+            return None
+        meshes[1].linearize(sites)
+        return _Product(meshes[1], sums.products[0])
 
     def add_shares(self, at: Configuration, shares: Shares) -> None:
         if (recipe := self.recipe(at)) is None:
@@ -93,12 +98,12 @@ class _Waves(Term):
 
         def share(factor: object) -> np.ndarray:
             mesh.set_cell(self._cell(at), recipe.green, factor)  # type: ignore[arg-type]
-            mesh.apply(points, sums := new_sums(strengths.size, 1), False, False, False)
+            mesh.add(points, sums := new_sums(strengths.size, 1), False)
             return (strengths * sums.gradients[0, :-1, POTENTIAL].reshape(-1, 2)).sum(axis=1) / 2
 
         shares.energies += share(None)
         for a, b in zip(*np.triu_indices(3), strict=True):
-            virial = share(lambda k, decay, a=a, b=b: decay * k[a] * k[b] - (a == b))
+            virial = share(lambda k, w, slope, a=a, b=b: slope * k[a] * k[b] - (a == b) * w)
             shares.virials[:, VOIGT[a, b]] += virial
 
     def add_curvature(self, at: Configuration, curvature: Curvature) -> None:
@@ -106,7 +111,7 @@ class _Waves(Term):
             return
         cell, strengths = self._cell(at), curvature.by_site(self.strengths(at))
         points, moves = curvature.points, slice(3 * len(strengths))
-        volume, sign = abs(np.linalg.det(cell)), np.sign(recipe.green.strength)
+        volume = abs(np.linalg.det(cell))
         for waves, count in _reciprocal_vectors(cell, recipe.fine, None):
             weights = [count / volume * f for f in recipe.green.at((waves**2).sum(axis=1))]
             amplitudes = strengths[:, None] * np.exp(1j * (points @ waves.T))
@@ -119,21 +124,27 @@ class _Waves(Term):
                 curvature.strain += np.einsum("k,kef->ef", abs(total) ** 2 / 2, second)
                 pull = -relative.imag @ first.reshape(len(waves), 18)
                 curvature.strain_coupling[moves] += pull.reshape(-1, 6)
-                moved = _moved(amplitudes, waves, weights[0]).view(float)
-                curvature.matrix[moves, moves] += sign * (moved @ moved.T)
+                for sign, moved in _moved(amplitudes, waves, weights[0]):
+                    curvature.matrix[moves, moves] += sign * (
+                        moved.view(float) @ moved.view(float).T
+                    )
         if curvature.wave is not None:
             for vectors, _ in _reciprocal_vectors(cell, recipe.fine, curvature.wave):
                 waves = vectors + curvature.wave
                 amplitudes = strengths[:, None] * np.exp(1j * (points @ vectors.T))
                 weight = recipe.green.at((waves**2).sum(axis=1), order=1)[0] / volume
-                moved = _moved(amplitudes, waves, weight)
-                curvature.matrix[moves, moves] += sign * (moved @ moved.conj().T)
+                for sign, moved in _moved(amplitudes, waves, weight):
+                    curvature.matrix[moves, moves] += sign * (moved @ moved.conj().T)
 
 
-def _moved(amplitudes: np.ndarray, waves: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """[site and axis, wave]: how a move changes each wave, scaled so that its square counts."""
-    arms = np.ascontiguousarray(waves.T * np.sqrt(abs(weights)))
-    return np.ascontiguousarray((amplitudes[:, None] * arms).reshape(-1, len(waves)))
+def _moved(
+    amplitudes: np.ndarray, waves: np.ndarray, weights: np.ndarray
+) -> Iterator[tuple[int, np.ndarray]]:
+    """For each sign of the weights: how a move changes each wave, [site and axis, wave]."""
+    for sign in (1, -1):
+        if (some := sign * weights > 0).any():
+            changes = amplitudes[:, None, some] * (waves[some].T * np.sqrt(sign * weights[some]))
+            yield sign, np.ascontiguousarray(changes.reshape(-1, changes.shape[2]))
 
 
 def _reciprocal_vectors(
@@ -173,20 +184,19 @@ def strained_waves(
 
 
 class _Product(Coupling):
-    def __init__(self, term: _Waves, at: Configuration, mesh: ModeSum):
-        self._term, self._at, self._mesh = term, at, mesh
+    def __init__(self, mesh: DipoleSum, products: np.ndarray):
+        self._mesh, self._products = mesh, products
 
     def add_product(self, probe: np.ndarray) -> None:
-        term, at = self._term, self._at
-        self._mesh.apply(term.records(at, probe), term.hands(at)[1], True, False, False)
+        self._mesh.add_product(probe, self._products)
 
 
 class CoulombWaves(_Waves):
     def recipe(self, at: Configuration) -> _Recipe | None:
         plan, constant = at.plan, at.ions.force_field.coulomb_constant
-        if plan.fine is None or plan.coarse is None:
+        if plan.fine is None or plan.coarse is None or plan.cutoff is None:
             return None
-        return _Recipe(CoulombGreen(constant, plan.alpha), plan.fine, plan.coarse)
+        return _Recipe(CoulombGreen(constant, plan.alpha, plan.cutoff), plan.fine, plan.coarse)
 
     def strengths(self, at: Configuration) -> np.ndarray:
         return at.work.sites[np.argsort(at.neighbours.order), CORE_CHARGE:]
@@ -194,9 +204,9 @@ class CoulombWaves(_Waves):
     def hands(self, at: Configuration) -> tuple[Team, Sums]:
         return at.work.for_waves
 
-    def add_potential(self, at: Configuration, exact: bool) -> None:
+    def add_potential(self, at: Configuration) -> None:
         if meshes := self._meshes(at):
-            meshes[not exact].apply(at.work.sites, self.hands(at)[1], False, False, False)
+            meshes[0].add(at.work.sites, self.hands(at)[1], False)
 
 
 class DispersionWaves(_Waves):
@@ -228,14 +238,14 @@ class DispersionWaves(_Waves):
     def strengths(self, at: Configuration) -> np.ndarray:
         return self._strengths[at.ions.species]
 
-    def records(self, at: Configuration, records: np.ndarray) -> np.ndarray:
+    def sites(self, at: Configuration) -> np.ndarray:
         def listed() -> np.ndarray:
             copy = new_sites(at.ions.count)
             copy[:-1, CORE_CHARGE:] = self._strengths[at.neighbours.pairs.species]
             return copy
 
-        copy = at.kept((self, "records"), at.neighbours, listed)
-        copy[:, :CORE_CHARGE] = records[:, :CORE_CHARGE]
+        copy = at.kept((self, "sites"), at.neighbours, listed)
+        copy[:, :CORE_CHARGE] = at.work.sites[:, :CORE_CHARGE]
         return copy
 
 

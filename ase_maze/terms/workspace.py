@@ -1,11 +1,43 @@
 """The buffers that terms add to, and the threads that they use."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
-from ase_maze.compiled.threads import Queues, Team
-from ase_maze.geometry.sites import Sums, collect, new_sites, new_sums
+from ase_maze.compiled.kernels import kernel, subroutine
+from ase_maze.compiled.lanes import WIDTH, aligned_zeros
+from ase_maze.compiled.threads import Queues, Team, fan_out, share
+from ase_maze.geometry.neighbours import Pairs
+from ase_maze.geometry.sites import (
+    REGION,
+    Sums,
+    collect,
+    collect_products,
+    fill_probe,
+    new_sites,
+    new_sums,
+)
 
 _SIDE_BY_SIDE = 700  # ions; below this, two threads take the pairs and the waves, one each
+
+
+@subroutine
+def _mark_chunk(chunk: int, chunks: int, pairs: Pairs, touched: np.ndarray) -> None:
+    count = len(pairs.species)
+    start, stop = share(count, chunk, chunks)
+    # With a vector to spare, for terms that share the ions out by whole vectors.
+    for i in range(max(start - WIDTH, 0), min(stop + WIDTH, count)):
+        touched[i // REGION, chunk] = True
+    for i in range(start, stop):
+        for slot in range(pairs.spans[i, 0, 0], pairs.spans[i, -1, 1]):
+            partner = pairs.partners[slot]
+            if partner < count and not touched[partner // REGION, chunk]:
+                touched[partner // REGION, chunk] = True
+
+
+@kernel
+def _mark(team: Team, pairs: Pairs, touched: np.ndarray) -> None:
+    fan_out(_mark_chunk, team, (pairs, touched))
 
 
 class Workspace:
@@ -17,14 +49,26 @@ class Workspace:
 
     def __init__(self, count: int, team: Team, with_waves: bool):
         self.team, self.sums = team, new_sums(count, team.chunks)
-        self.sites, self.probe = new_sites(count), new_sites(count)
+        self.sites, self._probe = new_sites(count), aligned_zeros((count + 1, 4), np.float32)
         self.swellings = np.zeros(count + 1)
         self.for_pairs = self.for_waves = team, self.sums
+        # [region, chunk]: whether that chunk's copy of the sums may hold anything there.
+        self._touched = np.ones((-(-count // REGION), team.chunks), dtype=np.bool_)
         self._queues = None
         if with_waves and team.chunks == 2 and count < _SIDE_BY_SIDE:
             self._queues = Queues(team)
             self.for_waves = self._queues.members[0], self.sums
             self.for_pairs = self._queues.members[1], Sums(*(copies[1:] for copies in self.sums))
+
+    def confine_to(self, lists: Iterable[Pairs]) -> None:
+        """From now on, each chunk adds only to its share of the ions and to their partners.
+
+        Without this, the work of summing the chunks' copies would grow with their number.
+        """
+        if self.team.chunks > 2:
+            self._touched.fill(False)
+            for pairs in lists:
+                _mark(self.team, pairs, self._touched)
 
     def begin(self) -> None:
         if self._queues:
@@ -36,11 +80,25 @@ class Workspace:
         if self._queues:
             self._queues.run()
         gradients = np.empty((len(order), columns))
-        collect(self.team, self.sums.gradients, order, first_column, gradients)
+        collect(self.team, self.sums.gradients, self._touched, order, first_column, gradients)
         return gradients
+
+    def begin_product(self, order: np.ndarray, trial: np.ndarray) -> np.ndarray:
+        """The probe for a trial change of the hidden variables."""
+        if self._queues:
+            self._queues.clear()
+        fill_probe(self.team, order, trial, self._probe)
+        return self._probe
+
+    def finish_product(self, order: np.ndarray, size: int) -> np.ndarray:
+        if self._queues:
+            self._queues.run()
+        product = np.empty(size)
+        collect_products(self.team, self.sums.products, self._touched, order, product)
+        return product
 
     def blocks(self, order: np.ndarray) -> np.ndarray:
         """Likewise, after `finish`."""
         blocks = np.empty((len(order), 7))
-        collect(self.team, self.sums.blocks, order, 0, blocks)
+        collect(self.team, self.sums.blocks, self._touched, order, 0, blocks)
         return blocks

@@ -268,7 +268,7 @@ def test_bad_structures_are_named_every_time_and_spoil_nothing(spoil, message):
 
 def test_work_that_would_exhaust_the_machine_is_refused():
     atoms, content = bulk("NaCl", "rocksalt", a=5.6), ForceField.load(MODEL).todict()
-    content["pairs"][0]["cutoff"] = 1000
+    content["pairs"][0].update(cutoff=1000, C=1e12)
     for calculator in (ShellModel(MODEL, cutoff=1000), ShellModel(content)):
         with pytest.raises(InputError, match="cut-off of 1000 Å"):
             calculator.get_forces(atoms)

@@ -154,9 +154,10 @@ def test_truncated_foreign_and_newer_files():
         MaZeDynamics.from_checkpoint(path)
 
 
-def test_the_version_1_sample_still_resumes():
-    dynamics = MaZeDynamics.from_checkpoint(DATA / "formats" / "checkpoint-1.npz")
+@pytest.mark.parametrize("version", [1, 2])
+def test_the_sample_of_each_version_still_resumes(version):
+    dynamics = MaZeDynamics.from_checkpoint(DATA / "formats" / f"checkpoint-{version}.npz")
     assert dynamics.nsteps == 20
     dynamics.run(10)
-    expected = np.loadtxt(DATA / "formats" / "checkpoint-1-after-10-steps.txt")
+    expected = np.loadtxt(DATA / "formats" / f"checkpoint-{version}-after-10-steps.txt")
     assert dynamics.atoms.positions == approx(expected, abs=1e-6)

@@ -215,7 +215,7 @@ def test_the_jumps_at_plain_cutoffs_are_foreseen():
     atoms.rattle(0.05, seed=0)
     atoms.calc = ShellModel("NaCl-MitchellFincham1993", accuracy=1e-3)
     shells, at = atoms.calc.get_shell_displacements(atoms).ravel(), checks.surface(atoms)
-    step = np.random.default_rng(0).uniform(-9e-5, 9e-5, shells.shape)
+    step = np.random.default_rng(0).uniform(-2.5e-4, 2.5e-4, shells.shape)
     true = at.evaluate(shells + step).hidden_gradients
     at.linearize(shells)
     foreseen = at.linearization.jumps(step)

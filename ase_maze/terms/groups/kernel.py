@@ -21,7 +21,7 @@ class Program(NamedTuple):
     totals: np.ndarray  # rows of: register, column
     gradients: np.ndarray  # register, site, column
     blocks: np.ndarray  # likewise
-    couplings: np.ndarray  # register, then the site and the column of two hidden variables
+    couplings: np.ndarray  # register, then the site and the probe's column of two hidden variables
 
 
 class Batch(NamedTuple):
@@ -72,7 +72,7 @@ def record(
         if site == other and (a == RADIUS) == (b == RADIUS):
             blocks.append((part, site, RADIUS if a == RADIUS else VOIGT[a - SHELL, b - SHELL]))
         else:
-            couplings.append((part, site, a, other, b))
+            couplings.append((part, site, a - SHELL, other, b - SHELL))
 
     lists: list[list[Any]] = [totals, slopes, blocks, couplings]
     tape, registers = recorder.finish([row[0] for rows in lists for row in rows])
@@ -173,13 +173,13 @@ def add_groups(team: Team, arguments: tuple) -> None:
 def _product_chunk(
     chunk: int, chunks: int, probe: np.ndarray, batch: Batch, rows: np.ndarray, copies: np.ndarray
 ) -> None:
-    start, gradients = share(len(batch.ions), chunk, chunks)[0], copies[chunk]
+    start, products = share(len(batch.ions), chunk, chunks)[0], copies[chunk]
     for slot in range(start, start + batch.counts[chunk]):
         group = batch.active[slot]
         for k in range(len(rows)):
             i, j = batch.ions[group, rows[k, 1]], batch.ions[group, rows[k, 3]]
-            gradients[i, rows[k, 2]] += batch.couplings[slot, k] * probe[j, rows[k, 4]]
-            gradients[j, rows[k, 4]] += batch.couplings[slot, k] * probe[i, rows[k, 2]]
+            products[i, rows[k, 2]] += batch.couplings[slot, k] * probe[j, rows[k, 4]]
+            products[j, rows[k, 4]] += batch.couplings[slot, k] * probe[i, rows[k, 2]]
 
 
 @kernel

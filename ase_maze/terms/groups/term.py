@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ase_maze.compiled.threads import share
 from ase_maze.forcefield.tables import split_site
 from ase_maze.geometry.groups import Groups
 from ase_maze.geometry.neighbours import listed_pairs
@@ -79,10 +80,20 @@ class GroupTerm(Term):
 
 class _Product(Coupling):
     def __init__(self, at: Configuration, batch: Batch, program: Program):
-        self._team, self._tables = at.team, (batch, program.couplings, at.work.sums.gradients)
+        self._team, self._batch, self._rows = at.team, batch, program.couplings
+        self._products = at.work.sums.products
 
     def add_product(self, probe: np.ndarray) -> None:
-        add_group_products(self._team, (probe, *self._tables))
+        add_group_products(self._team, (probe, self._batch, self._rows, self._products))
+
+    def entries(self, least: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        batch, rows, chunks = self._batch, self._rows, self._team.chunks
+        starts = [share(len(batch.ions), chunk, chunks)[0] for chunk in range(chunks)]
+        slots = np.concatenate(list(map(np.arange, starts, starts + batch.counts)))
+        ions, values = batch.ions[batch.active[slots]], batch.couplings[slots]
+        first, second = (4 * ions[:, rows[:, k]] + rows[:, k + 1] for k in (1, 3))
+        strong = abs(values) > least
+        return first[strong], second[strong], values[strong]
 
 
 def near_pairs(at: Configuration, relations: Sequence[str], distance: float) -> Groups:

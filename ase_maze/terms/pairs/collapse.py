@@ -12,7 +12,7 @@ from ase_maze.geometry.neighbours import listed_pairs, pairs_within
 from ase_maze.geometry.sites import SHELL
 from ase_maze.terms.configuration import Configuration
 from ase_maze.terms.ions import Ions, sites_of
-from ase_maze.terms.pairs.law import PairLaw, curve
+from ase_maze.terms.pairs.law import PairLaw, sampled
 
 MAX_CORE_LIMIT = 3.0  # Å; neighbour lists reach at least this far
 _RUNAWAY_PULL = 30.0  # eV/Å; about twice the greatest force that a real bond can exert
@@ -32,7 +32,7 @@ def _pull(law: PairLaw, ends: tuple[str, str], r: np.ndarray) -> tuple[np.ndarra
     """The attraction between two sites: that of their terms, and that of their charges."""
     constant, charges, _ = law.force_field.ends(*ends)
     coulomb = 0.0 if law.clouds else -constant * math.prod(charges)
-    return curve(list(law.pieces(*ends, whole=True)), r)[1], coulomb / r**2
+    return sampled(list(law.pieces(*ends, whole=True)), r)[1], coulomb / r**2
 
 
 @lru_cache(maxsize=16)

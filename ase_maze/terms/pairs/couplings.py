@@ -1,15 +1,15 @@
 """The real-space Hessian between the shells of different ions, stored by neighbour-list slot.
 
-A pair's block is −(f + h r⊗r). Single precision halves the memory that each product streams.
+A pair's block is −(f + h r⊗r), in single precision.
 """
 
 import numpy as np
 
 from ase_maze.compiled.kernels import inline, kernel, subroutine
-from ase_maze.compiled.lanes import WIDTH, add_records, lanes, load, load_records, store
+from ase_maze.compiled.lanes import WIDTH, add_quads, load, load_quads, store, zero_like
 from ase_maze.compiled.threads import Team, fan_out, share
 from ase_maze.geometry.neighbours import Pairs
-from ase_maze.geometry.sites import SHELL, add_totals, plus
+from ase_maze.geometry.sites import add_totals, plus
 
 NUMBERS_PER_PAIR = 5
 
@@ -26,34 +26,32 @@ def _product_chunk(
     chunks: int,
     probe: np.ndarray,
     pairs: Pairs,
-    polarizable: np.ndarray,
+    coupled: np.ndarray,
     couplings: np.ndarray,
     copies: np.ndarray,
 ) -> None:
-    gradients, zero = copies[chunk], lanes(0.0)
+    products, zero = copies[chunk], zero_like(probe)
     start, stop = share(len(pairs.species), chunk, chunks)
     for i in range(start, stop):
-        if not polarizable[pairs.species[i]]:
-            continue
-        u, v, w = probe[i, SHELL], probe[i, SHELL + 1], probe[i, SHELL + 2]
+        u, v, w = probe[i, 0], probe[i, 1], probe[i, 2]
         near = zero, zero, zero
-        for other in range(len(polarizable)):
-            if not polarizable[other]:
+        for other in range(len(coupled)):
+            if not coupled[pairs.species[i], other]:
                 continue
             for entry in range(pairs.spans[i, other, 0], pairs.spans[i, other, 1], WIDTH):
                 offset = NUMBERS_PER_PAIR * entry
                 f, h = load(couplings, offset), load(couplings, offset + WIDTH)
                 x, y = load(couplings, offset + 2 * WIDTH), load(couplings, offset + 3 * WIDTH)
                 z = load(couplings, offset + 4 * WIDTH)
-                _, _, _, du, dv, dw, _, _ = load_records(probe, pairs.partners, entry)
+                du, dv, dw = load_quads(probe, pairs.partners, entry)
                 along = h * (x * du + y * dv + z * dw)
                 near = plus(
                     near, -1.0, (f * du + along * x, f * dv + along * y, f * dw + along * z)
                 )
                 along = h * (x * -u - y * v - z * w)
-                far = zero, zero, zero, along * x - f * u, along * y - f * v, along * z - f * w
-                add_records(gradients, pairs.partners, entry, far)
-        add_totals(gradients, i, SHELL, near)
+                far = along * x - f * u, along * y - f * v, along * z - f * w
+                add_quads(products, pairs.partners, entry, far)
+        add_totals(products, i, 0, near)
 
 
 @kernel
@@ -62,26 +60,31 @@ def apply_couplings(team: Team, arguments: tuple) -> None:
 
 
 @kernel
-def fill_matrix(
+def list_couplings(
     pairs: Pairs,
-    polarizable: np.ndarray,
+    coupled: np.ndarray,
     couplings: np.ndarray,
-    order: np.ndarray,
-    dense: np.ndarray,
-) -> None:
-    for i in range(len(order)):
-        for other in range(len(polarizable)):
-            if not (polarizable[pairs.species[i]] and polarizable[other]):
+    least: float,
+    ions: np.ndarray,
+    blocks: np.ndarray,
+) -> int:
+    """Count the blocks whose size reaches `least`, and write as many as fit."""
+    count = 0
+    for i in range(len(pairs.species)):
+        for other in range(len(coupled)):
+            if not coupled[pairs.species[i], other]:
                 continue
             for slot in range(pairs.spans[i, other, 0], pairs.spans[i, other, 1]):
-                if pairs.partners[slot] == len(order):
-                    continue
-                first, second = 3 * order[i], 3 * order[pairs.partners[slot]]
                 offset = NUMBERS_PER_PAIR * (slot - slot % WIDTH) + slot % WIDTH
-                for a in range(3):
-                    arm = couplings[offset + WIDTH] * couplings[offset + (2 + a) * WIDTH]
-                    for b in range(3):
-                        value = arm * couplings[offset + (2 + b) * WIDTH]
-                        value += couplings[offset] * (a == b)
-                        dense[first + a, second + b] -= value
-                        dense[second + b, first + a] -= value
+                f, h = couplings[offset], couplings[offset + WIDTH]
+                x, y = couplings[offset + 2 * WIDTH], couplings[offset + 3 * WIDTH]
+                r = x, y, couplings[offset + 4 * WIDTH]
+                if not max(abs(f), abs(f + h * (x * x + y * y + r[2] * r[2]))) > least:
+                    continue
+                if count < len(ions):
+                    ions[count, 0], ions[count, 1] = i, pairs.partners[slot]
+                    for a in range(3):
+                        for b in range(3):
+                            blocks[count, a, b] = -h * r[a] * r[b] - f * (a == b)
+                count += 1
+    return count

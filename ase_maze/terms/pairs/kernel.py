@@ -36,7 +36,7 @@ from ase_maze.geometry.sites import (
 )
 from ase_maze.longrange.coulomb_law import CoulombLaw, coulomb
 from ase_maze.terms.pairs.couplings import store_couplings
-from ase_maze.terms.pairs.table import CURVE_COLUMNS, JOINS, STOP, PairTable, curve_at
+from ase_maze.terms.pairs.table import CURVE_COLUMNS, JOINS, JUMPS, STOP, PairTable, curve_at
 
 # A row goes through short passes over a scratch, which overlap better than one long loop body.
 # The scratch holds the core vectors of a batch of blocks, then these fields for each of its links.
@@ -44,16 +44,21 @@ _BATCH = 8
 _LINK_SLOTS = 3 * _BATCH * WIDTH
 _SQUARE, _GAUGED, _INVERSE, _CHARGES, _F, _H, _FIELDS = range(3 * WIDTH, 10 * WIDTH, WIDTH)
 SCRATCH_SIZE = _LINK_SLOTS + _BATCH * 4 * _FIELDS
-EDGE = 4e-4  # Å; a linearization notes the pairs that are this near to a cut-off
+_EDGE = 1e-3  # Å; a linearization notes the pairs that are this near to a jump
+
+
+class Place(NamedTuple):
+    sites: np.ndarray
+    cell: np.ndarray
+    gauge: Gauge
 
 
 class Work(NamedTuple):
-    sites: np.ndarray
-    cell: np.ndarray
+    """All that lasts as long as a neighbour list."""
+
     pairs: Pairs
-    law: CoulombLaw
+    law: CoulombLaw  # with a constant of zero for the pairs beyond its range
     table: PairTable
-    gauge: Gauge
     sums: Sums
     couplings: np.ndarray
     edges: np.ndarray  # [chunk]: a count, then rows of (ion, entry, link, curve); see crossings.py
@@ -89,12 +94,19 @@ def _slot(block: int, link: int, links: int) -> int:
 
 @inline
 def _measure(
-    work: Work, scratch: np.ndarray, i: int, entry: int, blocks: int, link: int, links: int
+    work: Work,
+    place: Place,
+    scratch: np.ndarray,
+    i: int,
+    entry: int,
+    blocks: int,
+    link: int,
+    links: int,
 ) -> Lanes:
     """Find the vectors, distances and charges of all links. Return the least core distance²."""
-    sites, on_shell, closest = work.sites, work.table.on_shell, lanes(FAR)
+    sites, on_shell, closest = place.sites, work.table.on_shell, lanes(FAR)
     for block in range(blocks):
-        partner = separation(sites, work.cell, work.pairs, i, entry + block * WIDTH)
+        partner = separation(sites, place.cell, work.pairs, i, entry + block * WIDTH)
         x, y, z = partner[:3]
         closest = minimum(closest, x * x + y * y + z * z)
         for axis in range(3):
@@ -105,20 +117,32 @@ def _measure(
             charge = partner[SHELL_CHARGE] if b else partner[CORE_CHARGE]
             charge *= at(sites, WIDTH * i + (SHELL_CHARGE if a else CORE_CHARGE))
             slot = _slot(block, k, links)
-            for value in (x, y, z, square, square, inverse_sqrt(square), charge):
-                store(scratch, slot, value)
-                slot += WIDTH
+            for field, value in enumerate((x, y, z, square, square)):
+                store(scratch, slot + field * WIDTH, value)
+            if work.law.constant:
+                store(scratch, slot + _INVERSE, inverse_sqrt(square))
+                store(scratch, slot + _CHARGES, charge)
+            else:
+                store(scratch, slot + _F, lanes(0.0))
+                store(scratch, slot + _H, lanes(0.0))
     return closest
 
 
 @subroutine
 def _gauge(
-    work: Work, scratch: np.ndarray, i: int, entry: int, blocks: int, link: int, links: int
+    work: Work,
+    place: Place,
+    scratch: np.ndarray,
+    i: int,
+    entry: int,
+    blocks: int,
+    link: int,
+    links: int,
 ) -> None:
     """Let the held sites say which pairs are inside their cut-offs."""
-    sites, on_shell = work.gauge.sites, work.table.on_shell
+    sites, on_shell = place.gauge.sites, work.table.on_shell
     for block in range(blocks):
-        partner = separation(sites, work.gauge.cell, work.pairs, i, entry + block * WIDTH)
+        partner = separation(sites, place.gauge.cell, work.pairs, i, entry + block * WIDTH)
         for k in range(links):
             square = between(sites, i, partner, on_shell[link + k, 0], on_shell[link + k, 1])[3]
             store(scratch, _slot(block, k, links) + _GAUGED, square)
@@ -147,7 +171,7 @@ def _note_edges(table: PairTable, square: Lanes, row: tuple, edges: np.ndarray) 
     for join in range(int(at(table.curves, joins)), int(at(table.curves, joins + 1))):
         distance = at(table.joins, join)
         beyond = square * (0.5 / distance) - 0.5 * distance
-        if any_less(beyond * beyond, EDGE * EDGE) and edges[0, 0] + 1 < len(edges):
+        if any_less(beyond * beyond, _EDGE * _EDGE) and edges[0, 0] + 1 < len(edges):
             edges[0, 0] += 1
             for column in range(4):
                 edges[edges[0, 0], column] = row[column]
@@ -172,7 +196,7 @@ def _terms_pass(
             for block in range(blocks):
                 slot = _slot(block, k, links)
                 square, gauged = load(scratch, slot + _SQUARE), load(scratch, slot + _GAUGED)
-                if linearize and work.edges.shape[1] > 1:
+                if linearize and at(table.curves, curve * CURVE_COLUMNS + JUMPS):
                     row = i, entry + block * WIDTH, link + k, curve
                     _note_edges(table, square, row, work.edges[chunk])
                 if any_less(gauged, stop * stop):
@@ -256,7 +280,7 @@ def _sum_curvatures(
 
 
 @inline
-def _add_rows(chunk: int, chunks: int, work: Work, linearize: bool) -> None:
+def _add_rows(chunk: int, chunks: int, work: Work, place: Place, linearize: bool) -> None:
     pairs, sums, scratch = work.pairs, work.sums, work.scratch[chunk]
     energy = zero = lanes(0.0)
     stretch = shear = nothing = zero, zero, zero
@@ -265,16 +289,19 @@ def _add_rows(chunk: int, chunks: int, work: Work, linearize: bool) -> None:
         own = pairs.species[i]
         on_ion = on_shell = diagonal = off_diagonal = nothing
         for other in range(pairs.spans.shape[1]):
-            link = work.table.links[own, other, 0] + linearize  # the first joins the two cores
+            link = work.table.links[own, other, 0]
+            if linearize and link < work.table.links[own, other, 1]:  # skip one between the cores
+                link += not (work.table.on_shell[link, 0] or work.table.on_shell[link, 1])
             links, end = work.table.links[own, other, 1] - link, pairs.spans[i, other, 1]
             for entry in range(pairs.spans[i, other, 0], end, _BATCH * WIDTH):
                 batch = entry, min(_BATCH, (end - entry) >> 3), link, links
-                closest = _measure(work, scratch, i, *batch)
-                if work.gauge.held:
-                    _gauge(work, scratch, i, *batch)
+                closest = _measure(work, place, scratch, i, *batch)
+                if place.gauge.held:
+                    _gauge(work, place, scratch, i, *batch)
                 kind = own * pairs.spans.shape[1] + other
                 work.nearest[chunk, kind] = min(work.nearest[chunk, kind], least(closest))
-                energy += _coulomb_pass(work.law, scratch, batch[1] * links, linearize)
+                if work.law.constant:
+                    energy += _coulomb_pass(work.law, scratch, batch[1] * links, linearize)
                 energy += _terms_pass(work, chunk, i, *batch, linearize)
                 if linearize:
                     row = _sum_curvatures(work, chunk, *batch, (on_shell, diagonal, off_diagonal))
@@ -294,18 +321,18 @@ def _add_rows(chunk: int, chunks: int, work: Work, linearize: bool) -> None:
 
 
 @subroutine
-def _add_chunk(chunk: int, chunks: int, work: Work, linearize: bool) -> None:
+def _add_chunk(chunk: int, chunks: int, work: Work, place: Place, linearize: bool) -> None:
     if linearize:  # two copies of the loop, each with the switch folded away
         work.edges[chunk, 0, 0] = 0
-        _add_rows(chunk, chunks, work, np.bool_(True))
+        _add_rows(chunk, chunks, work, place, np.bool_(True))
     else:
-        _add_rows(chunk, chunks, work, np.bool_(False))
+        _add_rows(chunk, chunks, work, place, np.bool_(False))
 
 
 @kernel
-def add_pairs(team: Team, work: Work, linearize: bool) -> None:
+def add_pairs(team: Team, work: Work, place: Place, linearize: bool) -> None:
     work.nearest.fill(FAR)
-    fan_out(_add_chunk, team, (work, linearize))
+    fan_out(_add_chunk, team, (work, place, linearize))
 
 
 @kernel

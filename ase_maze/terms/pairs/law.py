@@ -27,6 +27,7 @@ class PairLaw(NamedTuple):
     split: Split | None  # None in a cluster, where the pairs take all of the dispersion
     taper: float | None  # the cut-off of a tapered Coulomb law
     clouds: Clouds | None
+    negligible: float = 0.0  # eV/Å; a tail that stays below this is left out
 
     def forms(self, first: str, second: str) -> list[PairForm]:
         return [p for p in self.force_field.pairs if sorted(p.sites) == sorted((first, second))]
@@ -63,6 +64,18 @@ class PairLaw(NamedTuple):
             fade = 1 / self.taper if self.taper else 0.0
             yield Piece(0.0, self.taper or ENDLESS, lambda r: excluded * (1.0 - fade * r) ** 3 / r)
 
+    def summed(self, first: str, second: str) -> list[Piece]:
+        """The pieces added up, and cut where all that follows is negligible."""
+        pieces = list(self.pieces(first, second))
+        if not (pieces and self.negligible and self.relation == "inter"):
+            return segments(pieces)
+        r = np.arange(3.0, min(max(piece.stop for piece in pieces), 60.0), 0.1)
+        felt = np.append(True, ~(abs(sampled(pieces, r)[:2]).max(axis=0) < self.negligible))
+        last = int(np.flatnonzero(felt)[-1])
+        # A piece that starts further out than was looked at is kept.
+        stop = r[last] if last < len(r) and all(p.start < r[-1] for p in pieces) else math.inf
+        return segments([piece._replace(stop=min(piece.stop, stop)) for piece in pieces])
+
     def overlap(self, first: int, second: int) -> list[Piece]:
         """What turns two unit point charges into Gaussian clouds, by species."""
         if self.clouds is None:
@@ -89,7 +102,7 @@ def _sum(energies: list[Formula], r: Any) -> Any:
     return sum(energy(r) for energy in energies)
 
 
-def curve(pieces: list[Piece], r: np.ndarray) -> np.ndarray:
+def sampled(pieces: list[Piece], r: np.ndarray) -> np.ndarray:
     """The sum of the pieces at an array of distances, with two derivatives."""
     total = np.zeros((3, len(r)))
     for start, stop, energy in pieces:

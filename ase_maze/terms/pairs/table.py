@@ -11,13 +11,12 @@ from ase_maze.compiled.lanes import WIDTH, Lanes, aligned_zeros, at, if_less, la
 from ase_maze.compiled.splines import ROW_ZERO, fit_splines, spline
 from ase_maze.forcefield.forms.pair_base import Piece
 from ase_maze.terms.ions import sites_of
-from ase_maze.terms.pairs.law import PairLaw, segments
+from ase_maze.terms.pairs.law import PairLaw, sampled
 
 # The columns of a curve. It has a spline for each segment, and those meet at its joins.
-START_SQUARED, STOP, _ORIGIN, _STRIDE, _SHIFT, _LARGEST, _BY_CHARGE, JOINS, CURVE_COLUMNS = (
-    *range(8),
-    9,
-)
+START_SQUARED, STOP, JUMPS, _ORIGIN, _STRIDE, _SHIFT, _LARGEST, _BY_CHARGE, JOINS = range(9)
+CURVE_COLUMNS = 10
+_NOTABLE_JUMP = 1e-7  # eV/Å
 
 
 class PairTable(NamedTuple):
@@ -29,6 +28,8 @@ class PairTable(NamedTuple):
     curves: np.ndarray
     joins: np.ndarray  # distances; a curve's last one is its stop
     splines: np.ndarray
+    coupled: np.ndarray  # [species, species]: whether a link joins two shells
+    reaches: np.ndarray  # likewise: where their last curve stops
 
 
 @inline
@@ -54,21 +55,25 @@ class _Curves:
         self.joins: list[float] = []
         self.splines = [np.zeros((0, WIDTH))]
 
-    def add(self, pieces: list[Piece], by_charge: bool) -> list[list[float]]:
-        """The row of their curve, or no row if there are no pieces."""
-        if not (parts := segments(pieces)):
+    def add(self, parts: list[Piece], by_charge: bool) -> list[list[float]]:
+        """The row of a curve with these segments, or no row if there are none."""
+        if not parts:
             return []
         fit, start = fit_splines(parts), sum(map(len, self.splines))
         self.splines += list(fit.coefficients)
         self.joins += [part.stop for part in parts]
         layout = ROW_ZERO + start - fit.first, fit.coefficients.shape[1], fit.shift, fit.largest
+        sides = np.outer([part.stop for part in parts], [1 - 1e-12, 1 + 1e-12])
+        jumps = (abs(np.diff(sampled(parts, sides.ravel())[1])[::2]) > _NOTABLE_JUMP).any()
         joins = len(self.joins) - len(parts), len(self.joins)
-        return [[parts[0].start ** 2, parts[-1].stop, *layout, by_charge, *joins]]
+        return [[parts[0].start ** 2, parts[-1].stop, jumps, *layout, by_charge, *joins]]
 
 
-@lru_cache(maxsize=16)
-def build_table(law: PairLaw) -> PairTable:
+@lru_cache(maxsize=32)
+def build_table(law: PairLaw, beyond: float | None = None) -> PairTable:
+    """For pairs `beyond` the Coulomb law's range, only the links that still act there."""
     links = np.zeros((len(law.labels), len(law.labels), 2), dtype=np.int64)
+    coupled, reaches = np.zeros(links.shape[:2], dtype=bool), np.zeros(links.shape[:2])
     curves, shared = _Curves(), {}
     on_shell: list[list[bool]] = []
     rows: list[list[float]] = []
@@ -77,19 +82,26 @@ def build_table(law: PairLaw) -> PairTable:
         links[i, j, 0] = len(on_shell)
         for ends in product(sites_of(law.force_field, first), sites_of(law.force_field, second)):
             if (key := tuple(sorted(ends))) not in shared:
-                shared[key] = curves.add(list(law.pieces(*ends)), False)
+                shared[key] = curves.add(law.summed(*ends), False)
                 shared[key] += curves.add(law.overlap(i, j), True)
+            reach = max((row[STOP] for row in shared[key]), default=0.0)
+            if beyond is not None and reach <= beyond:
+                continue
+            reaches[i, j] = max(reaches[i, j], reach)
             rows += shared[key]
             on_shell.append([site.endswith(".shell") for site in ends])
+            coupled[i, j] |= all(on_shell[-1])
             first_curve.append(len(rows))
         links[i, j, 1] = len(on_shell)
     splines = aligned_zeros((sum(map(len, curves.splines)), WIDTH))
     np.concatenate(curves.splines, out=splines)
     return PairTable(
         links,
-        np.array(on_shell, dtype=float),
+        np.array(on_shell, dtype=float).reshape(-1, 2),
         np.array(first_curve, dtype=np.int64),
         np.array(rows, dtype=float).reshape(-1, CURVE_COLUMNS),
         np.array(curves.joins, dtype=float),
         splines,
+        coupled,
+        reaches,
     )
