@@ -1,6 +1,6 @@
 """ase_maze beside LAMMPS's adiabatic shells and OpenMM's DrudeSCFIntegrator, in one run.
 
-Each peer is first tuned for each size and core count. Then all programs take turns for several
+Each peer is first tuned for each case and core count. Then all programs take turns for several
 rounds, each in a new process. The table gives the median round and the best one, which is less
 disturbed by a shared host. Keep the machine otherwise idle.
 """
@@ -13,19 +13,39 @@ import subprocess
 import sys
 from pathlib import Path
 
-import matplotlib.pyplot as plt
-
 HERE = Path(__file__).parent
-STEPS = {1: 600, 2: 100, 4: 20, 8: 20}
-OPENMM_STEPS = {1: 10, 2: 3, 4: 1}
+# Each case is a system, its repeat along each axis, its ions, and the steps to time.
+CASES = {
+    "melt-216": ("melt", 1, 216, 400),
+    "melt-1728": ("melt", 2, 1728, 60),
+    "melt-13824": ("melt", 4, 13824, 16),
+    "BaTiO3": ("BaTiO3", 1, 1080, 40),
+    "ZrO2": ("ZrO2", 1, 1500, 40),
+    "MgO": ("MgO", 1, 1728, 40),
+    "melt-110592": ("melt", 8, 110592, 10),
+    "melt-884736": ("melt", 16, 884736, 8),
+}
+OPENMM_STEPS = {"melt-216": 10, "melt-1728": 3}
 ACCURACY = 1e-4  # eV/Å; a peer's settings count only if they meet it too
+PEER = "LAMMPS, adiabatic"
 LABELS = {
     "": "ase_maze",
-    "verlet": "ase_maze, ASE's VelocityVerlet",
+    "shake": "ase_maze, SHAKE",
     "field": "ase_maze, 8.11e6 T",
+    "langevin": "ase_maze, ASE's Langevin",
+    "fire": "ase_maze, ASE's FIRE",
     "charges": "ase_maze, fluctuating charges",
     "paper": "ase_maze, paper's melt in the field",
 }
+ONE_CORE_VARIANTS = {
+    "melt-216": ["shake", "field", "paper"],
+    "melt-1728": ["shake", "field", "langevin", "fire", "charges"],
+    "melt-13824": ["shake"],
+}
+
+
+class JobFailed(RuntimeError):
+    pass
 
 
 def run(program, cores, **job):
@@ -41,7 +61,7 @@ def run(program, cores, **job):
         command = [prefix / "bin" / "mpiexec", "-n", str(cores), *command]
     done = subprocess.run(command, env=environment, capture_output=True, text=True)
     if done.returncode:
-        sys.exit(f"{program} failed. Is the benchmarks extra installed?\n{done.stderr}")
+        raise JobFailed(f"{program} failed. Is the benchmarks extra installed?\n{done.stderr}")
     return json.loads(done.stdout.rpartition("RESULT")[2])
 
 
@@ -51,89 +71,81 @@ def fastest(program, cores, jobs, tries=1):
     return min(fair, key=lambda pair: pair[0]["ms"])
 
 
-def tune_lammps(repeat, cores):
+def with_enough_precision(job, cores):
+    """LAMMPS's estimate of its error is rough, so its `precision` is tightened until it holds."""
+    for precision in (2e-5, 1e-5, 5e-6, 3e-6, 1e-6):
+        if run("lammps", cores, **{**job, "steps": 1, "precision": precision})["error"] < ACCURACY:
+            break
+    return {**job, "precision": precision}
+
+
+def tune_lammps(case, cores):
     """The method and the cut-off first, then the order and the skin.
 
     A single try would let noise pick slow settings, which flatters ase_maze.
     """
-    base = {"repeat": repeat, "steps": STEPS[repeat] // 2}
-    methods = ["pppm"] + ["ewald"] * (repeat == 1)
-    jobs = [{**base, "kspace": k, "cutoff": c} for k in methods for c in (10, 12, 14)]
-    best = fastest("lammps", cores, jobs, tries=3)[1]
-    changes = [{}, {"skin": 2.0}] + [{"order": 5}] * (best["kspace"] == "pppm")
-    best = fastest("lammps", cores, [{**best, **change} for change in changes], tries=3)[1]
-    return {**best, "steps": STEPS[repeat]}
+    name, repeat, ions, steps = CASES[case]
+    # Its light shells on the stiff springs of BaTiO3 fly off at 2 fs.
+    base = {"name": name, "repeat": repeat, "steps": steps // 2, "kspace": "pppm", "cutoff": 10}
+    base = with_enough_precision({**base, "step_fs": 1 if name == "BaTiO3" else 2}, cores)
+    best = base
+    for changes in (
+        [{"cutoff": 8}, {"cutoff": 12}] + [{"kspace": "ewald"}] * (ions < 1000),
+        [{"skin": 2.0}, {"order": 5}],
+    ):
+        jobs = [{**best, **change} for change in [{}, *changes]]
+        best = fastest("lammps", cores, jobs, tries=2)[1]
+    return {**best, "steps": steps}
 
 
-def measure_size(repeat, rounds):
+def measure_case(case, rounds):
+    name, repeat, ions, steps = CASES[case]
     jobs = {}
     for cores in (1, 2):
-        if repeat < 8:
-            jobs["LAMMPS, adiabatic", cores] = "lammps", tune_lammps(repeat, cores)
-        variants = ["", "verlet", "field"][: 1 if repeat == 8 else 3]
-        variants += ["paper"] * (repeat == 1) + ["charges"] * (repeat in (2, 4) and cores == 1)
-        for variant in variants:
-            job = {"repeat": repeat, "steps": STEPS[repeat], "variant": variant}
+        if ions < 100_000:
+            jobs[PEER, cores] = "lammps", tune_lammps(case, cores)
+        for variant in ["", *ONE_CORE_VARIANTS.get(case, []) * (cores == 1)]:
+            job = {"name": name, "repeat": repeat, "steps": steps, "variant": variant}
             jobs[LABELS[variant], cores] = "maze", job
     trials = {key: [] for key in jobs}
-    for _ in range(rounds):
+    for _ in range(rounds if ions < 100_000 else 1):
         for key, (program, job) in jobs.items():
             trials[key].append(run(program, key[1], **job))
     rows = {}
     for key, results in trials.items():
         times = [result["ms"] for result in results]
         rows[key] = {**results[0], "ms": statistics.median(times), "best": min(times)}
-    if repeat in OPENMM_STEPS:
-        base = {"repeat": repeat, "steps": OPENMM_STEPS[repeat], "threads": 2}
+    if case in OPENMM_STEPS:
+        base = {"repeat": repeat, "steps": OPENMM_STEPS[case], "threads": 2}
         options = [{**base, "ewald_tolerance": tolerance} for tolerance in (3e-5, 2e-5)]
         rows["OpenMM, Drude SCF", 2] = fastest("openmm", 2, options)[0]
     return rows
 
 
-def print_rows(ions, rows):
+def print_rows(case, rows):
     for (name, cores), row in sorted(rows.items(), key=lambda item: item[0][1]):
-        peer = rows.get(("LAMMPS, adiabatic", cores))
+        peer = rows.get((PEER, cores))
         kinds = [kind for kind in ("ms", "best") if kind in row]
         times = " / ".join(f"{row[kind]:.{3 if row[kind] < 1e3 else 5}g}" for kind in kinds)
         ratio = " / ".join(f"{row[kind] / peer[kind]:.2f}" for kind in kinds) if peer else ""
         error = f"{row['error']:.0e}" if row["error"] else ""
         memory = f"{row['GB']:.2f}" if "GB" in row else ""
-        cells = f"{ions:,}", cores, name, times, ratio, error, f"{row['residual']:.0e}"
+        cells = case, cores, name, times, ratio, error, f"{row['residual']:.0e}"
         print("|", " | ".join(map(str, (*cells, memory, row["settings"]))), "|", flush=True)
-
-
-def plot(table, path):
-    figure, axes = plt.subplots(figsize=(7, 4.2), layout="constrained")
-    for colour, name in enumerate(["ase_maze", "LAMMPS, adiabatic", "OpenMM, Drude SCF"]):
-        for cores, style in ((1, "o--"), (2, "o-")):
-            sizes = [ions for ions, rows in table.items() if (name, cores) in rows]
-            costs = [1e3 * table[ions][name, cores]["ms"] / ions for ions in sizes]
-            if sizes:
-                label = f"{name}, {cores} core{'s' * (cores > 1)}"
-                axes.loglog(sizes, costs, style, color=f"C{colour}", label=label)
-    axes.set(xlabel="ions", ylabel="time per ion and step (µs)")
-    axes.legend()
-    path.parent.mkdir(exist_ok=True)
-    figure.savefig(path, dpi=110)
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--repeats", type=int, nargs="+", default=list(STEPS), choices=list(STEPS))
+    parser.add_argument("--cases", nargs="+", default=list(CASES)[:-1], choices=list(CASES))
     parser.add_argument("--rounds", type=int, default=5)
-    parser.add_argument("--plot", type=Path, default=Path("output/performance.png"))
     options = parser.parse_args()
     print(
-        "| ions | cores | program | ms per step, median / best | over LAMMPS | force error "
+        "| case | cores | program | ms per step, median / best | over LAMMPS | force error "
         "| shell residual | peak GB | settings |\n" + "| --- " * 9 + "|"
     )
-    table = {}
-    for repeat in options.repeats:
-        ions = 216 * repeat**3
-        table[ions] = measure_size(repeat, options.rounds)
-        print_rows(ions, table[ions])
-    plot(table, options.plot)
-    print(f"\nErrors and residuals are in eV/Å. Wrote {options.plot}")
+    for case in options.cases:
+        print_rows(case, measure_case(case, options.rounds))
+    print("\nErrors and residuals are in eV/Å.")
 
 
 if __name__ == "__main__":

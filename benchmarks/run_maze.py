@@ -2,44 +2,57 @@
 
 import resource
 
+import numpy as np
 import systems
 from ase import units
-from ase.md.verlet import VelocityVerlet
+from ase.md.langevin import Langevin
+from ase.optimize import FIRE
 
 from ase_maze import FluctuatingCharges, MaZeDynamics, ShellModel
 
-WARM_UP = 30
+WARM_UP = 20
 CLOUDS = {"Na": {"chi": -2.0, "J": 11.0, "sigma": 0.9}, "Cl": {"chi": 5.0, "J": 13.0, "sigma": 0.7}}
 
 
-def calculator_for(variant):
+def calculator_for(variant, model=None):
     if variant == "paper":
         return ShellModel("NaCl-Girardier2021", **systems.TAPER)
     if variant == "charges":
         pairs = systems.reference()["force_field"]["pairs"]
         pairs = [{**pair, "sites": [site[:2] for site in pair["sites"]]} for pair in pairs]
         return FluctuatingCharges(CLOUDS, pairs=pairs, accuracy=1e-4)
-    return ShellModel("NaCl-MitchellFincham1993", accuracy=1e-4)
+    return ShellModel(model, accuracy=1e-4, solver="shake" if variant == "shake" else "newton")
 
 
-def measure(repeat, steps, variant=""):
-    atoms = systems.melt(repeat, "paper_melt" if variant == "paper" else "lammps_melt")
-    atoms.calc = calculator = calculator_for(variant)
-    error = None
-    if variant not in ("paper", "charges"):
-        error = systems.force_error(atoms.get_forces(), repeat)
-    if variant == "verlet":
-        dynamics = VelocityVerlet(atoms, 2 * units.fs)
+def stepper_for(variant, atoms, step_fs):
+    """A function that takes a number of steps, and the ASE object behind it."""
+    if variant == "fire":
+        atoms.set_momenta(None)
+        optimizer = FIRE(atoms, logfile=None)
+        return lambda steps: optimizer.run(fmax=0, steps=steps), optimizer
+    if variant == "langevin":
+        options = {"temperature_K": atoms.get_temperature(), "friction": 0.01 / units.fs}
+        rng = np.random.default_rng(0)
+        dynamics = Langevin(atoms, step_fs * units.fs, fixcm=False, rng=rng, **options)
     else:
         field = systems.FIELD_T if variant in ("field", "paper") else None
-        step = (1 if variant == "paper" else 2) * units.fs
-        dynamics = MaZeDynamics(atoms, step, magnetic_field_T=field, progress=False)
-    dynamics.run(WARM_UP)
+        dynamics = MaZeDynamics(atoms, step_fs * units.fs, magnetic_field_T=field, progress=False)
+    return dynamics.run, dynamics
+
+
+def measure(name, repeat, steps, variant="", step_fs=2):
+    atoms, model, exact, _ = systems.system(name, repeat)
+    if variant == "paper":
+        atoms, step_fs = systems.melt(repeat, "paper_melt"), 1
+    atoms.calc = calculator = calculator_for(variant, model)
+    error = None if variant in ("paper", "charges") else systems.rms(atoms.get_forces() - exact)
+    advance, dynamics = stepper_for(variant, atoms, step_fs)
+    advance(WARM_UP)
     residuals = []
     dynamics.attach(lambda: residuals.append(calculator.convergence.residuals[-1]))
     plan = calculator.coulomb_plan
     return {
-        "ms": systems.time_steps(dynamics.run, steps),
+        "ms": systems.time_steps(advance, steps),
         "error": error,
         "residual": max(residuals),
         "settings": f"{plan.method}, {plan.cutoff:.1f} Å",
@@ -47,5 +60,14 @@ def measure(repeat, steps, variant=""):
     }
 
 
+def conserve(name, repeat, step_fs, duration_fs):
+    atoms, model, *_ = systems.system(name, repeat)
+    atoms.calc = calculator_for("", model)
+    run = MaZeDynamics(atoms, step_fs * units.fs, progress=False).irun(round(duration_fs / step_fs))
+    energies = [(atoms.get_total_energy(), atoms.get_potential_energy()) for _ in run]
+    total, potential = np.std(energies, axis=0)
+    return {"wander": total / potential, "shell_heat": 0.0}
+
+
 if __name__ == "__main__":
-    systems.serve(measure)
+    systems.serve(measure, conserve)

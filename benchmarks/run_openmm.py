@@ -33,7 +33,7 @@ def short_range(model, symbols):
 
 
 def measure(repeat, steps, threads, ewald_tolerance):
-    atoms, model = systems.melt(repeat), systems.reference()["force_field"]
+    atoms, model, exact, displacements = systems.system("melt", repeat)
     count, symbols = len(atoms), list(atoms.symbols)
     system, coulomb, springs = openmm.System(), openmm.NonbondedForce(), openmm.DrudeForce()
     system.setDefaultPeriodicBoxVectors(*atoms.cell.array / 10)
@@ -58,7 +58,7 @@ def measure(repeat, steps, threads, ewald_tolerance):
     integrator.setMinimizationErrorTolerance(TOLERANCE / FORCE)
     platform = openmm.Platform.getPlatformByName("CPU")
     context = openmm.Context(system, integrator, platform, {"Threads": str(threads)})
-    shells = atoms.positions + systems.exact("shell_displacements", repeat)
+    shells = atoms.positions + displacements
     context.setPositions(np.concatenate([atoms.positions, shells]) / 10)
     context.setVelocities(np.tile(atoms.get_velocities() * 100 * units.fs, (2, 1)))
 
@@ -66,7 +66,7 @@ def measure(repeat, steps, threads, ewald_tolerance):
         found = context.getState(getForces=True).getForces(asNumpy=True)
         return np.array(found).reshape(2, count, 3) * FORCE
 
-    error = systems.force_error(forces().sum(axis=0), repeat)
+    error = systems.rms(forces().sum(axis=0) - exact)
     integrator.step(1)
     ms = systems.time_steps(integrator.step, steps)
     settings = f"pme, 10 Å, tolerance {ewald_tolerance:g}"
