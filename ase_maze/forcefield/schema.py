@@ -87,16 +87,22 @@ class Molecules(Table):
 
 
 class Coulomb(Table):
-    """A short-ranged Coulomb law that is part of the model, in place of the exact sum."""
+    """A short-ranged Coulomb law that is part of the model, in place of the exact sum.
+
+    With `within_ions`, a damped law is LAMMPS's: a core and its own shell feel it too, less 1/r.
+    """
 
     method: Annotated[Literal["taper", "wolf", "dsf"], AnyCase]
     cutoff: Positive
     damping: NotNegative | None = None
+    within_ions: bool = False
 
     @model_validator(mode="after")
     def _check_damping(self) -> Self:
         if (self.damping is None) != (self.method == "taper"):
             raise ValueError("'wolf' and 'dsf' need a damping in 1/Å, and 'taper' has none")
+        if self.within_ions and self.method == "taper":
+            raise ValueError("within_ions belongs to 'wolf' and 'dsf'")
         return self
 
 

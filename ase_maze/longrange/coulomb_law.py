@@ -150,6 +150,18 @@ def law_formula(law: CoulombLaw, charges: float, r: Any) -> Any:
     return charges * (law.constant * (1.0 / r + law.linear * r) + smooth_formula(law, r * r))
 
 
+def within_ion_formula(law: CoulombLaw, charges: float, spring: float, square: Any) -> Any:
+    """A damped law less 1/r, between a core and its own shell, counted from zero at r = 0.
+
+    The shifted force adds a cone. Its tip is rounded off just enough that a shell on a symmetric
+    site, held by `spring`, still has one resting place.
+    """
+    slope = charges * law.constant * law.linear
+    tip = 2 * abs(slope) / spring
+    cone = slope * np.sqrt(square + tip**2) if slope else 0.0
+    return cone + charges * (smooth_formula(law, square) - smooth_at_zero(law, 0))
+
+
 def smooth_at_zero(law: CoulombLaw, order: int) -> float:
     """P(0), or 2 P'(0) for order 1, times the Coulomb constant."""
     coefficients = law.series[:, order].tolist()

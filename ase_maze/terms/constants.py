@@ -36,6 +36,8 @@ def constant_terms(ions: Ions) -> Iterator[Term]:
     if coulomb.cutoff and coulomb.damping is not None:  # Wolf's self energy, of the whole ion
         alpha, cutoff = coulomb.damping, coulomb.cutoff
         own = math.erfc(alpha * cutoff) / (2 * cutoff) + alpha / math.sqrt(math.pi)
+        if law := ions.law_within_ions:
+            own += law.linear * cutoff / 2
         yield Constant(-force_field.coulomb_constant * own * ions.charges.sum(axis=1) ** 2)
     if ions.split:  # the waves count each site's dispersion with itself
         own = np.einsum("kaka->k", ions.dispersion)[ions.species]

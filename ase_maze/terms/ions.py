@@ -13,6 +13,7 @@ from ase_maze.forcefield.forms.pair_base import RELATIONS, PairForm
 from ase_maze.forcefield.model import ForceField
 from ase_maze.forcefield.tables import split_site
 from ase_maze.geometry.molecules import Topology
+from ase_maze.longrange.coulomb_law import CoulombLaw, damped_law
 from ase_maze.longrange.tuning import CoulombSettings, dispersion_alpha
 
 _Form = TypeVar("_Form", PairForm, GroupForm)
@@ -110,6 +111,15 @@ class Ions:
             )
         special = [name for name in RELATIONS[:4] if differs(name, range(len(self.labels)))]
         return tuple(name for name in special if len(topology.related(name).ions))
+
+    @cached_property
+    def law_within_ions(self) -> CoulombLaw | None:
+        """The damped law, if the model has it act inside each ion too, as LAMMPS does."""
+        own, used = self.force_field.coulomb, self.settings.coulomb
+        if not (own and own.within_ions and used.cutoff) or used.damping is None:
+            return None
+        constant = self.force_field.coulomb_constant
+        return damped_law(constant, used.cutoff, used.damping, used.method == "dsf")
 
     @cached_property
     def dispersion(self) -> np.ndarray:

@@ -10,6 +10,7 @@ import numpy as np
 from ase_maze.compiled.jets import Vector
 from ase_maze.errors import ForceFieldError
 from ase_maze.geometry.groups import Groups
+from ase_maze.longrange.coulomb_law import within_ion_formula
 from ase_maze.longrange.green import smooth_sixth_near_zero
 from ase_maze.terms.configuration import Configuration
 from ase_maze.terms.contract import Term
@@ -62,6 +63,13 @@ def own_shell_terms(ions: Ions) -> Iterator[Term]:
                     "whose range starts at zero acts there. Elsewhere, the scope 'own' says so.)"
                 )
             yield OwnShell(pair.sites, partial(_at_distance, energy), (start, stop))
+    if law := ions.law_within_ions:
+        for label, ion in zip(ions.labels, ions.kinds, strict=True):
+            if ion.k2 and ion.shell_charge:
+                energy = partial(
+                    within_ion_formula, law, ion.core_charge * ion.shell_charge, ion.k2
+                )
+                yield OwnShell(tuple(sites_of(ions.force_field, label)), energy)
     for kind, label in enumerate(ions.labels):
         if ions.split and (strength := float(ions.dispersion[kind, 0, kind, 1])):
             # The waves count the dispersion between a core and its own shell too.
