@@ -13,6 +13,7 @@ from ase_maze.errors import (
 )
 from ase_maze.forcefield.model import ForceField
 from ase_maze.geometry.bonds import set_bonds
+from ase_maze.io import read, write
 from ase_maze.solvers.general import ConstraintSolver
 
 __version__ = "0.1.0"
@@ -28,5 +29,7 @@ __all__ = [
     "MaZeDynamics",
     "MaZeError",
     "ShellModel",
+    "read",
     "set_bonds",
+    "write",
 ]

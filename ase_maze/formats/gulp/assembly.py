@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
 from itertools import product
 from pathlib import Path
@@ -15,7 +15,8 @@ from ase_maze.formats.gulp.collection import Collection, Member
 from ase_maze.formats.gulp.refusals import Refusals, UnsupportedError
 from ase_maze.formats.gulp.rows import Potential, Row, Style, read_style
 from ase_maze.formats.gulp.species import Ion, Roster
-from ase_maze.formats.gulp.text import WILDCARD, Label, Line, Site, is_number
+from ase_maze.formats.gulp.text import WILDCARD, Label, Line, Site
+from ase_maze.formats.text import is_number
 
 _POTENTIALS = {**pair_terms.POTENTIALS, **group_terms.POTENTIALS}
 _READ_ELSEWHERE = {
@@ -25,9 +26,9 @@ _READ_ELSEWHERE = {
 _MOST_COMBINATIONS = 100_000  # of species, over all rows
 
 
-def parse_gulp(text: str, folder: Path, read_text: Callable[[Path], str]) -> dict[str, Any]:
-    """The content of a force field. `read_text` reads the libraries, which are in `folder`."""
-    return force_field_of(read_deck(text, folder, read_text))
+def parse_gulp(text: str, folder: Path) -> dict[str, Any]:
+    """The content of a force field, whose libraries are in `folder`."""
+    return force_field_of(read_deck(text, folder))
 
 
 def force_field_of(deck: Deck) -> dict[str, Any]:

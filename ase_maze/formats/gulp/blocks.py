@@ -5,14 +5,13 @@ Nothing here knows what the words mean for a force field or for a structure.
 
 import os
 import re
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from os.path import commonprefix
 from pathlib import Path
 
-from ase_maze.errors import ForceFieldError
 from ase_maze.formats.gulp import words
-from ase_maze.formats.gulp.text import Line, Lines, is_number, is_site_type, read_label
+from ase_maze.formats.gulp.text import Line, Lines, is_site_type, read_label
+from ase_maze.formats.text import is_number, read_text
 
 _MOST_INCLUDES = 100
 
@@ -47,10 +46,10 @@ class Deck:
         return {name: line for part in parts for name, line in part.keywords.items()}
 
 
-def read_deck(text: str, folder: Path, read_text: Callable[[Path], str]) -> Deck:
-    """Libraries and included files are looked for in `folder`, and read with `read_text`."""
+def read_deck(text: str, folder: Path) -> Deck:
+    """Libraries and included files are looked for in `folder`."""
     symbols: set[str] = set()
-    deck = _Splitter(folder, read_text, symbols).split(text, "")
+    deck = _Splitter(folder, symbols).split(text, "")
     places = [folder, Path(os.environ.get("GULP_LIB", folder))]
     paths: dict[str, Path] = {}
     for block in deck.named("library"):
@@ -63,7 +62,7 @@ def read_deck(text: str, folder: Path, read_text: Callable[[Path], str]) -> Deck
             )
         paths.setdefault(os.path.realpath(path), path)  # one that is named twice is read once
     for path in paths.values():
-        library = _Splitter(path.parent, read_text, symbols).split_file(path)
+        library = _Splitter(path.parent, symbols).split_file(path)
         if nested := library.named("library"):
             raise nested[0].header.error("a library cannot load another. Name both in the input.")
         deck.libraries.append(library)
@@ -96,19 +95,15 @@ def _is_keyword_line(line: Line, following: Line | None, on_top: bool) -> bool:
 
 
 class _Splitter:
-    def __init__(self, folder: Path, read_text: Callable[[Path], str], symbols: set[str]):
-        self._folder, self._read_text = folder, read_text
+    def __init__(self, folder: Path, symbols: set[str]):
+        self._folder = folder
         self._symbols = symbols  # the words seen under `species`, which may begin later rows
         self._deck = Deck()
         self._includes = 0
         self._ended = False
 
     def split_file(self, path: Path) -> Deck:
-        try:
-            text = self._read_text(path)
-        except ForceFieldError as error:
-            raise ForceFieldError(f"it names {path}, but {error}") from None
-        return self.split(text, path.name)
+        return self.split(read_text(path), path.name)
 
     def split(self, text: str, file: str) -> Deck:
         lines, blocks = Lines(text, file), self._deck.blocks

@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 from ase_maze.formats.gulp import words
 from ase_maze.formats.gulp.blocks import Block, Deck
-from ase_maze.formats.gulp.text import Line, Site, is_number
+from ase_maze.formats.gulp.text import Line, Site
+from ase_maze.formats.text import is_number
 
 # These runs expect three flags after each position, unless another keyword sets them all.
 _FLAGGED_RUNS = {"eharmonic", "fit", "gradients", "md", "optimise", "rfo", "transition_state"}

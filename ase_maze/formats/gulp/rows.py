@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 from ase_maze.formats.gulp.blocks import Block
 from ase_maze.formats.gulp.refusals import UnsupportedError
 from ase_maze.formats.gulp.settings import Settings
-from ase_maze.formats.gulp.text import Line, is_number
+from ase_maze.formats.gulp.text import Line
+from ase_maze.formats.text import is_number
 
 # Every bond is single and regular, since the options that say otherwise are refused.
 _IDLE_WORDS = ("regular", "single")

@@ -10,7 +10,7 @@ from ase_maze.formats.gulp.settings import Settings
 _INTRA = ("1-2", "1-3", "1-4", "1-5+")
 _EVERYWHERE = (*_INTRA, "inter")
 # The relations between two ions that each word lets through.
-_RELATIONS = {
+RELATIONS_OF_WORDS = {
     "both": _EVERYWHERE,
     "intra": _INTRA,
     "inter": ("inter",),
@@ -48,7 +48,11 @@ def place_pair(entry: Entry, style: Style, settings: Settings) -> Entry | None:
     """The term with its scope and its ending, or None if nothing is left of it."""
     scope, scale14 = list(_EVERYWHERE), 1.0
     if molecule_keyword(settings.keywords):
-        limits = [_RELATIONS[word] for word in (style.scope, *style.words) if word in _RELATIONS]
+        limits = [
+            RELATIONS_OF_WORDS[word]
+            for word in (style.scope, *style.words)
+            if word in RELATIONS_OF_WORDS
+        ]
         scope = [relation for relation in scope if all(relation in limit for limit in limits)]
         scale14 = _scale14(style) if "1-4" in scope else 1.0
     if not scope or entry["rmin"] >= settings.longest_cutoff:

@@ -10,7 +10,7 @@ from ase_maze.formats.gulp import words
 from ase_maze.formats.gulp.blocks import Block, Deck
 from ase_maze.formats.gulp.coordinates import region_of, structure_starts
 from ase_maze.formats.gulp.refusals import Refusals, UnsupportedError
-from ase_maze.formats.gulp.text import is_number
+from ase_maze.formats.text import is_number
 
 # GULP's own constants: eV Å/e², then eV.
 COULOMB_CONSTANT, _KCAL, _HARTREE = 14.3997584, 4.3364432032e-2, 27.211654

@@ -1,6 +1,5 @@
 """The smallest parts of a GULP file: lines, numbers, and the labels of species."""
 
-import math
 import re
 import warnings
 from dataclasses import dataclass, field
@@ -9,9 +8,8 @@ from typing import NamedTuple
 from ase.data import atomic_numbers, chemical_symbols
 
 from ase_maze.errors import ForceFieldError
+from ase_maze.formats.text import is_number, to_number
 
-_DECIMAL = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[ed][-+]?\d+)?"
-_NUMBER = re.compile(f"({_DECIMAL})(?:/({_DECIMAL}))?", re.IGNORECASE | re.ASCII)
 _LABEL = re.compile(r"([A-Za-z]{1,2})(\d{0,4})(?:[-+]*|(_\S*|[-+]\d))", re.ASCII)
 _SITE_TYPES = {"cor": "core", "she": "shell", "bco": "core", "bsh": "shell"}
 _SHORT_SITE_TYPES = {"c": "core", "s": "shell"}
@@ -60,10 +58,6 @@ def read_symbol(token: str) -> Label:
     return read_label(token) or Label("", token.lower(), token)
 
 
-def is_number(token: str) -> bool:
-    return bool(_NUMBER.fullmatch(token))
-
-
 def is_site_type(token: str) -> bool:
     return token[:3].lower() in _SITE_TYPES
 
@@ -92,14 +86,10 @@ class Line(NamedTuple):
         warnings.warn(f"GULP file, {self}: {message}", UserWarning, stacklevel=2)
 
     def value(self, token: str) -> float:
-        match = _NUMBER.fullmatch(token)
-        if not match:
-            hint = " Write decimals with a point, and no commas." if "," in token else ""
-            raise self.error(f"{token!r} is not a number.{hint}")
-        top, bottom = (float((part or "1").lower().replace("d", "e")) for part in match.groups())
-        if not bottom or not math.isfinite(top / bottom) or abs(top / bottom) > 1e100:
-            raise self.error(f"{token!r} is not a finite number.")
-        return top / bottom
+        try:
+            return to_number(token)
+        except ValueError as error:
+            raise self.error(str(error)) from None
 
     def sites(self, count: int) -> tuple[list[Site], list[str]]:
         """The `count` sites that begin the row, and the other tokens."""

@@ -1,0 +1,1 @@
+"""Reads and writes LAMMPS scripts. docs/lammps.md states the rules."""

@@ -1,0 +1,330 @@
+"""Applies a script's commands to its state, in their order. An unknown one is refused."""
+
+import operator
+from collections.abc import Callable, Mapping
+from functools import reduce
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ase_maze.errors import MaZeError
+from ase_maze.formats.job import has_volume
+from ase_maze.formats.lammps import words
+from ase_maze.formats.lammps.data_file import read_data, set_mass
+from ase_maze.formats.lammps.regions import Lattice, Region, read_lattice, read_region
+from ase_maze.formats.lammps.script import Command, Script
+from ase_maze.formats.lammps.state import LISTS, MAX_TYPES, UNITS, State
+from ase_maze.formats.text import Record
+
+_SETTINGS = ("dielectric", "kspace_modify", "pair_modify", "special_bonds")
+_COMPARISONS = {
+    **{"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge},
+    **{"==": operator.eq, "!=": operator.ne},
+}
+_SAVE_IT = "Let LAMMPS save the system with write_data, and read that file in its place."
+
+
+def _or_its_error(make: Callable[[], Any]) -> Any:
+    """Many groups and regions serve only the output, so a fault counts once one is used."""
+    try:
+        return make()
+    except MaZeError as error:
+        return error
+
+
+class Setup:
+    """A method `_do_NAME` carries out the command NAME."""
+
+    def __init__(self, path: Path, variables: Mapping[str, str]):
+        self.script = Script(path, variables, self._keyword)
+        self._do_clear(None)
+        for command in self.script.commands():
+            self._apply(command)
+
+    def _apply(self, command: Command) -> None:
+        state, name = self.state, command.record.words[0]
+        family, _, action = name.partition("_")
+        if name in ("fix", "group", "region", "timestep", "neigh_modify", "shell"):
+            getattr(self, f"_do_{name}")(command)
+        elif name == "kspace_style" or (family in ("pair", *LISTS) and action == "style"):
+            self._set_style(family, command.record if family == "kspace" else command.checked())
+        elif family in ("pair", *LISTS) and action == "coeff":
+            state.require_box(command.record)
+            if family not in state.styles:
+                raise command.record.error(f"a {family}_style must come first.")
+            state.coefficients.setdefault(family, []).append(command.checked())
+        elif name in _SETTINGS:
+            state.settings.append(command.checked())
+        elif hasattr(self, f"_do_{name}"):
+            getattr(self, f"_do_{name}")(command.checked())
+        else:
+            remedy = f"If it is misspelt, mend it. If it builds the system: {_SAVE_IT}"
+            raise command.record.refusal(f"the command {name!r}", remedy)
+
+    def _keyword(self, name: str) -> float:
+        """The value of a thermo keyword, if it is known without a run."""
+        state = self.state
+        known = {"step": 0.0, "time": 0.0, "dt": self._timestep, "atoms": len(state.ids)}
+        if len(state.cell):
+            known["vol"] = np.linalg.det(state.cell)
+            known.update(xy=state.cell[1, 0], xz=state.cell[2, 0], yz=state.cell[2, 1])
+            for axis, low, length in zip("xyz", state.origin, state.cell.diagonal(), strict=True):
+                known.update({f"l{axis}": length, f"{axis}lo": low, f"{axis}hi": low + length})
+        known.update(zip(("xlat", "ylat", "zlat"), self._lattice.spacings, strict=True))
+        if np.isnan(known.get(name, np.nan)):
+            raise ValueError(f"{name!r} has no value unless LAMMPS runs. Write the number instead")
+        return float(known[name])
+
+    def _set_style(self, family: str, record: Record) -> None:
+        """A style that is given again keeps its coefficients, unless it is a hybrid or a table."""
+        state, style = self.state, words.plain_style(record.word(1))
+        earlier = state.styles.pop(family, None)
+        same = family == "pair" and earlier and words.plain_style(earlier.words[1]) == style
+        if not same:
+            state.settings = [s for s in state.settings if s.words[0] != f"{family}_modify"]
+        if not same or style.startswith(("hybrid", "table")):
+            state.coefficients.pop(family, None)
+        elif family in state.coefficients:
+            state.coefficients[family].append(record)
+        if style != "none":
+            state.styles[family] = record
+
+    def _do_clear(self, _: object) -> None:
+        self.state, self._lattice, self._timestep = State(), Lattice(), float("nan")
+        self._regions: dict[str, Region | Exception] = {}
+
+    def _do_units(self, record: Record) -> None:
+        self.state.units = record.word(1).lower()
+        if self.state.units not in UNITS:
+            raise record.refusal(f"units {record.words[1]}", "It reads metal and real.")
+        self._timestep = {"metal": 0.001, "real": 1.0}[self.state.units]
+
+    def _do_timestep(self, command: Command) -> None:
+        value = _or_its_error(lambda: command.checked().value(command.record.word(1)))
+        self._timestep = float("nan") if isinstance(value, Exception) else value
+
+    def _do_dimension(self, record: Record) -> None:
+        if record.value(record.word(1)) != 3:
+            raise record.refusal("two dimensions")
+
+    def _do_atom_style(self, record: Record) -> None:
+        self.state.atom_style = words.plain_style(record.word(1))
+
+    def _do_boundary(self, record: Record) -> None:
+        faces = [word.lower() for word in record.words[1:]]
+        if len(faces) != 3 or not all(
+            face in ("p", "pp") or set(face) <= set("fsm") for face in faces
+        ):
+            raise record.error("boundary takes three of p, f, s and m.")
+        self.state.pbc = np.array(["p" in face for face in faces])
+
+    def _do_shell(self, command: Command) -> None:
+        record = command.record
+        if record.word(1) not in words.IDLE_SHELL_COMMANDS or ">" in "".join(record.words):
+            remedy = "Nothing in a script is run. Do this step yourself, and remove the line."
+            raise record.refusal("a 'shell' command that may change the input", remedy)
+
+    def _do_neigh_modify(self, command: Command) -> None:
+        if {"exclude", "include"} & set(command.record.words):
+            self.state.settings.append(command.record)
+
+    def _do_fix(self, command: Command) -> None:
+        name, style = command.record.word(1), command.record.word(3)
+        self.state.fixes.pop(name, None)
+        if not words.only_steers(style):
+            self.state.fixes[name] = _or_its_error(command.checked)
+
+    def _do_unfix(self, record: Record) -> None:
+        self.state.fixes.pop(record.word(1), None)
+
+    def _do_read_data(self, record: Record) -> None:
+        self._require_units(record)
+        read_data(self.script.find(record.word(1), record), record, self.state)
+
+    def _require_units(self, record: Record) -> None:
+        if not self.state.units:
+            raise record.refusal(
+                "units lj, the default", "Put 'units metal' or 'units real' first."
+            )
+
+    def _do_mass(self, record: Record) -> None:
+        record.word(2)
+        set_mass(self.state, record, record.words[1:], self.script.comment())
+
+    def _do_labelmap(self, record: Record) -> None:
+        kind = record.word(1)
+        if kind == "clear":
+            self.state.labels.clear()
+        for number, label in zip(record.words[2::2], record.words[3::2], strict=False):
+            self.state.labels.setdefault(kind, {})[label] = record.whole(number, 1, MAX_TYPES)
+
+    def _do_replicate(self, record: Record) -> None:
+        self.state.require_box(record)
+        counts = [record.whole(record.word(axis), 1) for axis in (1, 2, 3)]
+        for word in set(record.words[4:]) - {"bbox", "bond/periodic"}:
+            raise record.refusal(f"replicate's keyword {word!r}")
+        self.state.replicate(counts, record)
+
+    def _do_change_box(self, record: Record) -> None:
+        if record.words[2:3] == ["boundary"] and len(record.words) == 6:
+            self.state.require_box(record)
+            self.state.positions = self.state.wrapped_positions()
+            self._do_boundary(record._replace(words=record.words[2:]))
+        elif not set(record.words[2:]) <= {"triclinic", "ortho", "remap", "units", "box"}:
+            raise record.refusal("a change_box that moves the faces", _SAVE_IT)
+
+    def _do_lattice(self, record: Record) -> None:
+        self._lattice = read_lattice(record)
+
+    def _do_region(self, command: Command) -> None:
+        self._regions[command.record.word(1)] = _or_its_error(
+            lambda: read_region(command.checked(), self._lattice, self.state)
+        )
+
+    def _region(self, name: str, record: Record) -> Region:
+        region = self._regions.get(name, record.error(f"there is no region {name!r}."))
+        if isinstance(region, Exception):
+            raise region
+        return region
+
+    def _do_create_box(self, record: Record) -> None:
+        state, (_, origin, cell) = self.state, self._region(record.word(2), record)
+        self._require_units(record)
+        if origin is None or cell is None or len(state.cell) or not has_volume(cell):
+            raise record.error("a box is made once, from a finite block or prism.")
+        state.origin, state.cell, state.box_record = origin, cell, record
+        state.type_counts["atom"] = record.whole(record.words[1], 1, MAX_TYPES)
+        for word, count in zip(record.words[3::2], record.words[4::2], strict=False):
+            if word.endswith("/types"):
+                state.type_counts[word.split("/")[0]] = record.whole(count, 0, MAX_TYPES)
+
+    def _one_type(self, word: str, record: Record) -> int:
+        if len(types := self.state.types_in("atom", word, record)) != 1:
+            raise record.error(f"expected one type, not {word!r}.")
+        return types[0]
+
+    def _do_create_atoms(self, record: Record) -> None:
+        state, style = self.state, record.word(2)
+        first = {"box": 3, "region": 4, "single": 6}.get(style)
+        if first is None:
+            raise record.refusal(f"create_atoms {style}", _SAVE_IT)
+        record.word(first - 1)
+        types = np.full(max(len(self._lattice.basis), 1), self._one_type(record.words[1], record))
+        rest, scales = record.words[first:], self._lattice.spacings
+        while rest:
+            if rest[0] == "basis" and len(rest) >= 3:
+                types[record.whole(rest[1], 1, len(types)) - 1] = self._one_type(
+                    rest.pop(2), record
+                )
+            elif rest[:2] == ["units", "box"]:
+                scales = np.ones(3)
+            elif rest[0] not in ("units", "remap"):
+                raise record.refusal(f"create_atoms's keyword {rest[0]!r}", _SAVE_IT)
+            del rest[:2]
+        if style == "single":
+            points, basis = scales * [record.values(record.words[3:6], "x y z")], np.array([0])
+        elif not len(self._lattice.basis):
+            raise record.error("a lattice with a basis must come first.")
+        else:
+            points, basis = self._lattice.points(state, record)
+        if style == "region":
+            inside = self._region(record.words[3], record).holds(points)
+            points, basis = points[inside], basis[inside]
+        ids = state.ids.max(initial=0) + 1 + np.arange(len(points))
+        state.add_particles(record, ids=ids, types=types[basis], positions=points)
+
+    def _do_group(self, command: Command) -> None:
+        state, name, style = self.state, command.record.word(1), command.record.word(2)
+        earlier = state.groups.pop(name, np.zeros(len(state.ids), dtype=bool))
+        if style in ("delete", "clear"):
+            state.groups[name] = np.zeros(len(state.ids), dtype=bool)
+            return
+        state.groups[name] = earlier
+        if not isinstance(earlier, Exception):
+            state.groups[name] = _or_its_error(lambda: earlier | self._members(command.checked()))
+
+    def _members(self, record: Record) -> np.ndarray:
+        state, style, rest = self.state, record.words[2], record.words[3:]
+        if style == "empty":
+            return np.zeros(len(state.ids), dtype=bool)
+        record.word(3)
+        if style == "region":
+            return self._selected("region", rest[0], record)
+        if style in ("union", "intersect", "subtract"):
+            first, *others = (state.group(name, record) for name in rest)
+            others = [~other for other in others] if style == "subtract" else others
+            return reduce(operator.or_ if style == "union" else operator.and_, others, first)
+        values = {"type": state.types, "id": state.ids, "molecule": state.molecules}.get(style)
+        if values is None:
+            raise record.refusal(f"a group of the style {style!r}", _SAVE_IT)
+        rest = [str(state.labels.get("atom", {}).get(word, word)) for word in rest]
+        if rest[0] in _COMPARISONS:
+            return _COMPARISONS[rest[0]](values, record.value(record.word(4)))
+        if rest[0] == "<>":
+            rest = [":".join(rest[1:3])]
+        members = np.isin(values, [record.whole(word) for word in rest if ":" not in word])
+        for word in (word for word in rest if ":" in word):
+            low, high, step = [*(record.whole(part) for part in word.split(":")), 1][:3]
+            members |= (values >= low) & (values <= high) & ((values - low) % max(step, 1) == 0)
+        return members
+
+    def _selected(self, style: str, word: str, record: Record) -> np.ndarray:
+        state = self.state
+        state.require_box(record)
+        if style == "group":
+            return state.group(word, record)
+        if style == "region":
+            return self._region(word, record).holds(state.wrapped_positions())
+        if style == "type":
+            return np.isin(state.types, state.types_in("atom", word, record))
+        if style not in ("atom", "mol"):
+            raise record.refusal(f"{record.words[0]} {style}", _SAVE_IT)
+        values, (low, star, high) = (
+            state.ids if style == "atom" else state.molecules,
+            word.partition("*"),
+        )
+        high = high if star else low
+        return (values >= record.whole(low or "0")) & (values <= record.whole(high or "1e15"))
+
+    def _do_set(self, record: Record) -> None:
+        state, chosen = self.state, self._selected(record.word(1), record.word(2), record)
+        for index in range(3, len(record.words), 2):
+            key, word = record.words[index], record.word(index + 1)
+            if key == "type":
+                state.types[chosen] = self._one_type(word, record)
+            elif key == "mol":
+                state.molecules[chosen] = record.whole(word)
+            elif key == "charge":
+                if state.atom_style not in ("charge", "full"):
+                    raise record.error(f"atom_style {state.atom_style} has no charges.")
+                state.charges[chosen] = self._number(word, record)
+            elif key in ("x", "y", "z", "vx", "vy", "vz"):
+                column = state.velocities if key[0] == "v" else state.positions
+                column[chosen, "xyz".index(key[-1])] = self._number(word, record)
+            elif not key.startswith(("i_", "d_")):
+                raise record.refusal(f"set's keyword {key!r}", _SAVE_IT)
+
+    def _number(self, word: str, record: Record) -> float:
+        """Some commands take v_name in place of a number."""
+        if not word.startswith("v_"):
+            return record.value(word)
+        try:
+            return self.script.variables.value(word)
+        except ValueError as error:
+            raise record.error(f"{error}.") from None
+
+    def _do_delete_atoms(self, record: Record) -> None:
+        if record.word(1) not in ("group", "region"):
+            raise record.refusal(f"delete_atoms {record.words[1]}", _SAVE_IT)
+        state, doomed = self.state, self._selected(record.words[1], record.word(2), record)
+        if dict(zip(record.words[3::2], record.words[4::2], strict=False)).get("mol") == "yes":
+            doomed = doomed | np.isin(state.molecules, np.setdiff1d(state.molecules[doomed], [0]))
+        state.keep(~doomed)
+
+    def _do_displace_atoms(self, record: Record) -> None:
+        if record.word(2) != "move":
+            raise record.refusal(f"displace_atoms {record.words[2]}", _SAVE_IT)
+        move = np.array([self._number(record.word(axis), record) for axis in (3, 4, 5)])
+        scales = 1.0 if record.words[6:] == ["units", "box"] else self._lattice.spacings
+        self.state.positions[self._selected("group", record.words[1], record)] += move * scales

@@ -1,0 +1,128 @@
+"""Writes a script that sets a system up and runs nothing, with its data file and its tables."""
+
+import math
+import re
+import textwrap
+from collections import Counter
+from collections.abc import Iterator
+
+import numpy as np
+
+from ase_maze.formats.job import Snapshot, inexpressible
+from ase_maze.formats.lammps.coefficients import Coefficients
+from ase_maze.formats.lammps.layout import Layout, numbers
+from ase_maze.formats.lammps.state import COULOMB_CONSTANT
+
+_REAL_SPACE = 10.0  # Å, of the lattice sum
+_SKIN = 2.0  # Å
+_TABLE_STYLE = "table spline 20000"
+
+
+def lammps_files(snapshot: Snapshot, name: str) -> dict[str, str]:
+    law, periodic = snapshot.coulomb, int(snapshot.atoms.pbc.sum())
+    if snapshot.force_field.energy_offset:
+        raise inexpressible("LAMMPS", "the energy_offset", "remove it from the force field.")
+    if law and law.damping is not None and (law.method == "wolf" or not law.within_ions):
+        raise inexpressible(
+            "LAMMPS",
+            f"this {law.method!r} law",
+            "its own differs. Use calc.set(coulomb='ewald'), or give the force field LAMMPS's law: "
+            "coulomb = {method = 'dsf', within_ions = true, ...}.",
+        )
+    assert law or periodic != 1  # the calculator has refused that
+    layout, stem = Layout(snapshot), re.sub(r"[^\w.+-]", "_", name, flags=re.ASCII)
+    coefficients = Coefficients(layout, stem)
+    lists = {family: [rows for _, rows in types] for family, types in coefficients.listed.items()}
+    files = {
+        name: _Script(layout, coefficients).lines(f"{stem}.data"),
+        f"{stem}.data": layout.data_lines(lists),
+        **coefficients.files,
+    }
+    return {file: "\n".join(lines) + "\n" for file, lines in files.items()}
+
+
+class _Script:
+    def __init__(self, layout: Layout, coefficients: Coefficients):
+        self._layout, self._coefficients = layout, coefficients
+        self._law, self._pbc = layout.snapshot.coulomb, layout.snapshot.atoms.pbc
+        self._lattice_sum = not self._law and self._pbc.any() and layout.charges.any()
+        self._coulomb_range = self._law.cutoff if self._law else _REAL_SPACE
+        if not (self._law or self._pbc.any()):
+            self._coulomb_range = math.ceil(np.linalg.norm(layout.cell.diagonal()))
+
+    def lines(self, data_file: str) -> Iterator[str]:
+        layout, constant = self._layout, self._layout.snapshot.force_field.coulomb_constant
+        yield "# Written by ase_maze. It sets the system up and runs nothing: add a fix and a run."
+        for note in self._coefficients.notes:
+            yield from (f"# {line}" for line in textwrap.wrap(note, 90))
+        yield "units metal\natom_style full"
+        yield "boundary " + " ".join("p" if periodic else "f" for periodic in self._pbc)
+        yield f"read_data {data_file}\n"
+        yield from self._pair_lines()
+        if self._lattice_sum:
+            yield "kspace_style pppm 1e-6" + ("" if self._pbc.all() else "\nkspace_modify slab 3.0")
+        if constant != COULOMB_CONSTANT:
+            yield f"dielectric {numbers(COULOMB_CONSTANT / constant)}  # for the model's Coulomb constant"
+        yield ""
+        yield from self._bonded_lines()
+        yield from self._neighbour_lines()
+        for kind in ("core", "shell"):
+            if types := [str(t) for t, site in layout.sites.items() if site.endswith(kind)]:
+                yield f"group {kind}s type {' '.join(types)}"
+        if (field := layout.snapshot.electric_field).any():
+            yield f"fix field all efield {numbers(*field)}\nfix_modify field energy yes"
+
+    def _pair_lines(self) -> Iterator[str]:
+        """The first `born` carries the Coulomb term, and other styles are laid over it."""
+        law, pairs, reach = self._law, self._coefficients.pairs, numbers(self._coulomb_range)
+        first = {("born", 1): f"born {reach}"}
+        if self._lattice_sum:
+            first = {("born", 1): f"born/coul/long/cs {reach}"}
+        elif law and law.damping is not None:
+            first = {("born", 1): f"born/coul/dsf/cs {numbers(law.damping)} {reach}"}
+        elif not law:
+            first[("coul/cut", 1)] = f"coul/cut {reach}"
+        styles = {key: _style_words(key[0], reach) for key in pairs}
+        styles = {**first, **styles, **first}
+        counts, seen = Counter(words.split()[0] for words in styles.values()), Counter[str]()
+        yield f"pair_style {'hybrid/overlay ' * (len(styles) > 1)}{' '.join(styles.values())}"
+        for key, words in styles.items():
+            name = words.split()[0]
+            seen[name] += 1
+            prefix = "" if len(styles) == 1 else f" {name}" + f" {seen[name]}" * (counts[name] > 1)
+            if key in first:
+                yield f"pair_coeff * *{prefix}" + " 0.0 1.0 0.0 0.0 0.0 0.1" * (key[0] == "born")
+            for types, coefficients in pairs.get(key, ()):
+                yield f"pair_coeff {' '.join(map(str, types)) or '* *'}{prefix} {coefficients}"
+
+    def _bonded_lines(self) -> Iterator[str]:
+        for family, types in self._coefficients.listed.items():
+            names = list(dict.fromkeys(style.split()[0] for style, _ in types))
+            styles = " ".join(_TABLE_STYLE if name == "table" else name for name in names)
+            yield f"{family}_style {'hybrid ' * (len(names) > 1)}{styles}"
+            for number, (style, _) in enumerate(types, 1):
+                yield " ".join([f"{family}_coeff {number}", *style.split()[len(names) == 1 :]])
+        yield "special_bonds lj/coul 0.0 1.0 1.0\n"
+
+    def _neighbour_lines(self) -> Iterator[str]:
+        layout = self._layout
+        reach = max(self._coefficients.reach, self._coulomb_range) + _SKIN
+        volume = np.where(
+            self._pbc, layout.cell.diagonal(), np.ptp(layout.positions, axis=0) + 2
+        ).prod()
+        most = (
+            2 * len(layout.types) / volume * 4.2 * reach**3
+            if self._pbc.any()
+            else len(layout.types)
+        )
+        most = 1000 * math.ceil(max(most, 2000) / 1000)
+        yield f"neighbor {_SKIN} bin\nneigh_modify one {most} page {max(20 * most, 100_000)}"
+        if self._coefficients.longest_bond + _SKIN > reach:
+            yield f"comm_modify cutoff {self._coefficients.longest_bond + _SKIN:.1f}"
+        yield "comm_modify vel yes"
+
+
+def _style_words(name: str, cutoff: str) -> str:
+    return (
+        _TABLE_STYLE if name == "table" else name if name.startswith("nb3b") else f"{name} {cutoff}"
+    )

@@ -1,0 +1,1 @@
+"""What LAMMPS and DL_POLY share: shells are particles, and bonded terms are lists."""

@@ -1,0 +1,182 @@
+"""Turns terms on particles into terms on species.
+
+A list of bonds or angles becomes a term with the scope "bonded", which acts on every bonded group
+of its species. That is the same model only if the list names them all, so this is checked.
+"""
+
+import json
+from collections import defaultdict
+from collections.abc import Iterator
+from itertools import product
+
+import numpy as np
+
+from ase_maze.forcefield.forms.pair_base import RELATIONS, PairForm
+from ase_maze.forcefield.model import ForceField
+from ase_maze.forcefield.schema import GROUP_KINDS
+from ase_maze.forcefield.tables import validated
+from ase_maze.formats.job import Model
+from ase_maze.formats.particles import graphs
+from ase_maze.formats.particles.ions import Ions, distinct_rows
+from ase_maze.formats.particles.system import (
+    NO_COULOMB,
+    Entry,
+    Interactions,
+    Listed,
+    Ranged,
+    is_nothing,
+    scaled,
+)
+from ase_maze.formats.text import Record
+
+_SHORTEST_BOND, _LONGEST_BOND = 0.5, 5.0  # Å
+_OWN_TYPES = "Terms belong to species here, so give the ions that differ types of their own."
+
+
+def translate(ions: Ions, interactions: Interactions, source: str) -> Model:
+    return _Translation(ions, interactions).model(source)
+
+
+class _Translation:
+    def __init__(self, ions: Ions, interactions: Interactions):
+        self._ions, self._interactions = ions, interactions
+        self._species, self._sites = ions.species_table(), ions.sites()
+        self._terms: dict[str, list[Entry]] = defaultdict(list)
+        self._listed = [listed for listed in interactions.listed if len(listed.members)]
+        arms = [np.empty((0, 2), np.int64), *map(self._arms, self._listed)]
+        self._graph = graphs.graph_of(len(ions.cores), np.concatenate(arms))
+        # By relation and two sites: the shares of pair terms and of Coulomb's law that remain.
+        self._shares: dict[tuple[str, int, int], tuple[float, float]] = {}
+        for relation in graphs.NEAR_RELATIONS if self._listed else ():
+            self._find_shares(relation)
+
+    def model(self, source: str) -> Model:
+        for ranged in self._interactions.ranged:
+            self._add_ranged(ranged)
+        self._add_listed()
+        content = {"species": self._species, **self._interactions.settings}
+        if not self._listed:
+            return Model(ForceField({**content, **self._terms}, source))
+        content["molecules"] = {"exclude_coulomb": self._exclude_coulomb()}
+        return Model(ForceField({**content, **self._terms}, source), bonds=self._graph.bonds.ions)
+
+    def _append(self, key: str, entry: Entry, sites: tuple[int, ...], record: Record) -> None:
+        if not is_nothing(entry):
+            term = {**entry, "sites": [self._ions.site_name(site) for site in sites]}
+            validated(GROUP_KINDS.get(key, PairForm).forms()[term["form"]], term, str(record))
+            self._terms[key].append(term)
+
+    def _arms(self, listed: Listed) -> np.ndarray:
+        particles = self._ions.particles
+        ends = np.concatenate([listed.members[:, arm] for arm in graphs.arms_of(listed.key)])
+        if (np.diff(np.sort(self._ions.ion_of[listed.members]), axis=1) == 0).any():
+            raise listed.record.refusal("a second term between a core and its own shell")
+        vectors = particles.positions[ends[:, 1]] - particles.positions[ends[:, 0]]
+        cell = particles.cell[particles.pbc]
+        vectors -= np.rint(vectors @ np.linalg.pinv(cell)) @ cell if len(cell) else 0.0
+        lengths = np.linalg.norm(vectors, axis=1)
+        if lengths.min() < _SHORTEST_BOND or lengths.max() > _LONGEST_BOND:
+            worst = lengths.min() if lengths.min() < _SHORTEST_BOND else lengths.max()
+            raise listed.record.refusal(
+                f"a bond of {worst:.2f} Å",
+                f"Bonds are {_SHORTEST_BOND} to {_LONGEST_BOND} Å long, and the spring of a shell "
+                "has a rest length of zero.",
+            )
+        return self._ions.ion_of[ends]
+
+    def _find_shares(self, relation: str) -> None:
+        ions, exclusions = self._ions, self._interactions.exclusions
+        first, second = self._graph.related(relation).ions.T
+        choices = (ions.cores, ions.shells)
+        pairs = np.vstack([np.c_[a[first], b[second]] for a, b in product(choices, choices)])
+        pairs = pairs[(pairs >= 0).all(axis=1)]
+        weights = [len(ions.ion_of), 1]
+        keys, cause = np.sort(pairs) @ weights, np.full(len(pairs), -1)
+        for index, exclusion in reversed(list(enumerate(exclusions))):
+            cause[np.isin(keys, np.sort(exclusion.members) @ weights)] = index
+        table = np.column_stack([np.sort(ions.site_of[pairs]), cause])
+        for a, b, index in table[distinct_rows(table)[0]].tolist():
+            shares = exclusions[index][1:3] if index >= 0 else (1.0, 1.0)
+            shares = shares[0], shares[1] if self._charged(a, b) else 0.0
+            if self._shares.setdefault((relation, a, b), shares) != shares:
+                raise exclusions[index].record.refusal(
+                    f"an exclusion of only some {relation} pairs of {ions.site_name(a)} and "
+                    f"{ions.site_name(b)}",
+                    _OWN_TYPES,
+                )
+
+    def _charged(self, *sites: int) -> bool:
+        return all(self._ions.particles.charges[self._sites[site]] for site in sites)
+
+    def _exclude_coulomb(self) -> str:
+        """As far as whole relations are excluded. Other shares are subtracted site by site."""
+        if self._interactions.settings.get("coulomb") == NO_COULOMB:
+            return "none"
+        excluded, whole = "none", True
+        for relation in graphs.NEAR_RELATIONS:
+            kept = {key[1:]: s[1] for key, s in self._shares.items() if key[0] == relation}
+            whole = whole and not any(kept.values())
+            if whole and kept:
+                excluded = relation
+            for sites, share in kept.items() if not whole else ():
+                if self._charged(*sites):
+                    entry = {"form": "coulomb-subtraction", "share": 1 - share, "scope": relation}
+                    self._append("pairs", entry, sites, self._listed[0].record)
+        return excluded
+
+    def _site_groups(self, ranged: Ranged) -> Iterator[tuple[int, ...]]:
+        kind = self._ions.particles.kind
+        options = [[s for s, p in self._sites.items() if kind[p] == k] for k in ranged.kinds]
+        seen, orders = set(), graphs.orders_of(ranged.key)
+        for sites in product(*options):
+            if (key := min(tuple(sites[i] for i in order) for order in orders)) not in seen:
+                seen.add(key)
+                yield sites
+
+    def _add_ranged(self, ranged: Ranged) -> None:
+        key, entry, _, record = ranged
+        coulombic = entry["form"] == "coulomb-subtraction"
+        for sites in self._site_groups(ranged):
+            if key != "pairs":
+                if any(site ^ 1 in sites for site in sites):
+                    raise record.refusal("a three-body term on an ion's core and its shell")
+                self._append(key, entry, sites, record)
+            elif not coulombic or self._charged(*sites):
+                scopes = defaultdict(list)
+                for relation in RELATIONS[:5]:
+                    shares = self._shares.get((relation, min(sites), max(sites)), (1.0, 1.0))
+                    scopes[shares[coulombic]].append(relation)
+                for share, scope in scopes.items():
+                    self._append(key, {**scaled(entry, share), "scope": scope}, sites, record)
+
+    def _add_listed(self) -> None:
+        ions = self._ions
+        found: dict[tuple[str, str, tuple[int, ...]], list[Listed]] = defaultdict(list)
+        for listed in self._listed:
+            sites = ions.site_of[listed.members]
+            examples, which = distinct_rows(sites)
+            for entry, (index, row) in product(listed.entries, enumerate(sites[examples].tolist())):
+                orders = graphs.orders_of(listed.key)
+                if listed.key == "angles" and len(set(entry.get("rho", ()))) > 1:
+                    orders = orders[:1]  # its two decay lengths give the angle a direction
+                order = min(orders, key=lambda order: [row[i] for i in order])  # noqa: B023
+                members = listed.members[which == index][:, order]
+                name = listed.key, json.dumps(entry, sort_keys=True), tuple(row[i] for i in order)
+                found[name].append(listed._replace(members=members))
+        for (key, text, sites), parts in found.items():
+            entry, record = json.loads(text), parts[0].record
+            if is_nothing(entry):
+                continue
+            members = np.concatenate([part.members for part in parts])
+            alike = [o for o in graphs.orders_of(key) if tuple(sites[i] for i in o) == sites]
+            every_order = np.concatenate([members[:, order] for order in alike])
+            repeats = np.bincount(distinct_rows(every_order)[1])
+            allowed = [ions.species == site // 2 for site in sites]
+            possible = len(graphs.bonded_groups(self._graph, key, allowed))
+            if len(repeats) != possible or repeats.min() != repeats.max():
+                raise record.refusal(
+                    f"a term on only {len(repeats) // len(alike)} of the {possible // len(alike)} "
+                    f"bonded groups {', '.join(map(ions.site_name, sites))}, or unevenly on them",
+                    _OWN_TYPES,
+                )
+            self._append(key, {**scaled(entry, repeats[0]), "scope": "bonded"}, sites, record)
