@@ -217,9 +217,10 @@ class PairModel:
                 return [first[0], second[0], *style.cutoffs]
             if not style.base:
                 return styles.mixed(style.mixing, [0.0, *first], [0.0, *second])[1:]
-            default = styles.PAIRS[style.base].mixing
-            rule = default if default == "sixthpower" else style.mixing or default
-            return styles.mixed(rule, first, second)
+            numbers = styles.mixed(style.mixing, first, second)
+            if styles.PAIRS[style.base].mixing == "sixthpower":  # but not for the cut-offs
+                numbers[:2] = styles.mixed("sixthpower", first, second)[:2]
+            return numbers
         words, record, own_cutoffs = style.given[pair]
         if style.base == "zbl":
             return record.values(words, "Zi Zj") + style.cutoffs

@@ -1,0 +1,170 @@
+"""What `write` makes: the real LAMMPS runs it, and `read` gives the same energy again."""
+
+import json
+import os
+from pathlib import Path
+
+import numpy as np
+import pytest
+from ase import Atoms
+from ase.build import bulk, surface
+from ase.spacegroup import crystal
+from pytest import approx
+from real_lammps import run_lammps
+from references import DATA, PAPER, structure, water
+
+from ase_maze import ForceField, ForceFieldError, InputError, ShellModel, read, set_bonds, write
+
+TIGHT = {"accuracy": 1e-7, "tolerance": 1e-8}
+TERMS = [name for name in json.loads((DATA / "gulp/expected.json").read_text()) if "terms" in name]
+
+
+def crystal_for(name):
+    """A rattled crystal that holds every species of a built-in set."""
+    formula = name.split("-")[0]
+    if formula in ("BaTiO3", "BaSrTiO3"):
+        sites = [(0, 0, 0), (0.5, 0.5, 0.5), (0.5, 0.5, 0)]
+        atoms = crystal("BaTiO", sites, spacegroup=221, cellpar=3.98) * (2, 1, 1)
+        atoms.symbols[0] = "Sr" if "Sr" in formula else "Ba"
+    elif formula == "CaCO3":
+        sites, cell = [(0, 0, 0), (0, 0, 0.25), (0.2526, 0, 0.25)], [4.98, 4.98, 17.07, 90, 90, 120]
+        atoms = crystal("CaCO", sites, spacegroup=167, cellpar=cell) * (2, 2, 1)
+    elif formula in ("SiO2", "NaCaSiO", "Al2O3"):
+        atoms = structure("alumina" if formula == "Al2O3" else "quartz")
+        if formula == "NaCaSiO":
+            atoms = atoms * (3, 1, 1)
+            atoms.symbols[np.flatnonzero(atoms.numbers == 14)[[0, 4]]] = ["Na", "Ca"]
+    else:
+        a = {"MgO": 4.2, "NaCl": 6.6 if "Fincham" in name else 5.7}.get(formula, 5.3)
+        atoms = bulk(formula, "fluorite" if "O2" in formula else "rocksalt", a=a) * (2, 1, 1)
+        atoms.symbols[0] = "Y" if formula == "ZrO2" else atoms.symbols[0]
+        if "reduced" in name:
+            atoms.set_array("ion_type", np.array(["Ce3", "O", "O", "Ce4", "O", "O"]))
+    atoms.rattle(0.02, seed=1)
+    atoms.calc = ShellModel(name, **TIGHT)
+    return atoms
+
+
+def assert_lammps_agrees(atoms, per_ion=1e-4):
+    write("in.job", atoms)
+    found, energy = run_lammps("include in.job"), atoms.get_potential_energy()
+    assert found["energy"] / len(atoms) == approx(energy / len(atoms), abs=per_ion)
+    if atoms.pbc.any():  # LAMMPS's fit to erfc blurs the force between a core and its shell
+        found = run_lammps("include in.job\npair_modify table 15 tabinner 0.002")
+    on_shell = np.isin(found["types"], shell_types(Path("in.job").read_text()))
+    assert abs(found["forces"][on_shell]).max(initial=0) < 5e-3
+    sizes = np.linalg.norm(found["forces"][~on_shell], axis=1)  # the cell may have been turned
+    assert sizes == approx(np.linalg.norm(atoms.get_forces(), axis=1), abs=5e-3)
+
+
+def shell_types(script):
+    return [int(word) for word in script.partition("group shells type")[2].split("\n")[0].split()]
+
+
+def assert_reads_back(name, atoms):
+    write(name, atoms)
+    again = read(name, **TIGHT)
+    assert list(again.symbols) == list(atoms.symbols)
+    assert again.get_masses() == approx(atoms.get_masses())
+    assert again.get_kinetic_energy() == approx(atoms.get_kinetic_energy())
+    assert again.get_potential_energy() == approx(
+        atoms.get_potential_energy(), abs=1e-7 * len(atoms)
+    )
+
+
+@pytest.mark.filterwarnings("ignore:.*net charge")
+@pytest.mark.parametrize("name", ForceField.available())
+def test_every_built_in_set_runs_in_lammps_and_reads_back(name):
+    atoms = crystal_for(name)
+    assert_lammps_agrees(atoms)
+    assert_reads_back("in.job", atoms)
+    assert_reads_back("job.gin", atoms)
+
+
+@pytest.mark.parametrize("name", TERMS)
+def test_gulps_terms_read_back(name):
+    assert_reads_back("job.gin", read(DATA / "gulp" / name, **TIGHT))
+
+
+@pytest.mark.parametrize(
+    "name", ["hydroxide", "slab", "water_dimer", "offsets", "cutp_cosine", "zbl"]
+)
+def test_gulps_terms_run_in_lammps(name):
+    atoms = read(DATA / "gulp" / f"terms_{name}.gin", **TIGHT)
+    assert_lammps_agrees(atoms)
+    assert_reads_back("in.job", atoms)
+
+
+def test_the_papers_taper_is_tabulated():
+    atoms = crystal_for("NaCl-Girardier2021-wall")
+    atoms.calc.set(**PAPER)
+    assert_lammps_agrees(atoms, per_ion=1e-7)
+    assert_reads_back("in.job", atoms)
+
+
+def test_lammps_own_damped_law_goes_back_to_it():
+    atoms = read(DATA / "lammps/in.mgo", **TIGHT)
+    assert_lammps_agrees(atoms, per_ion=1e-7)
+    assert_reads_back("in.job", atoms)
+
+
+@pytest.mark.parametrize("given", [False, True])
+def test_water_keeps_its_bonds_masses_and_momenta(given):
+    atoms = water(**TIGHT)
+    atoms.set_masses([18.0, 2.014, 2.014] * 4)
+    atoms.set_momenta(np.random.default_rng(0).normal(size=(12, 3)))
+    if given:
+        set_bonds(atoms, atoms.calc.get_bonds(atoms).tolist())
+    assert_lammps_agrees(atoms)
+    assert_reads_back("in.job", atoms)
+    assert_reads_back("job.gin", atoms)
+
+
+def test_any_orientation_and_a_field():
+    left_handed = crystal_for("MgO-GULP")
+    left_handed.cell = [[1, 3, 0], [0, 0, 1], [0, 1, 0]] @ left_handed.cell.array
+    slab = surface(bulk("MgO", "rocksalt", a=4.2, cubic=True), (0, 0, 1), 2, vacuum=5)
+    slab.rattle(0.03)
+    slab.rotate(40, (1, 2, 0), rotate_cell=True)
+    slab.cell, slab.pbc = slab.cell[[0, 2, 1]], (True, False, True)
+    slab.calc = ShellModel("MgO-GULP", **TIGHT)
+    for atoms in (left_handed, slab):
+        assert_reads_back("job.gin", atoms)
+        atoms.calc.set(electric_field=(0.1, -0.2, 0.05))
+        assert_lammps_agrees(atoms)
+        assert_reads_back("in.job", atoms)
+
+
+@pytest.mark.parametrize(
+    "source, target, message",
+    [
+        ("gulp/terms_bsm.gin", "in.job", "breathing shell of O"),
+        ("gulp/terms_c6.gin", "in.job", "long_range"),
+        ("gulp/terms_axilrod_teller.gin", "in.job", "'axilrod-teller' term on"),
+        ("gulp/terms_three_vessal.gin", "in.job", "'vessal' term on"),
+        ("gulp/terms_qwolf.gin", "in.job", "'wolf' law"),
+        ("lammps/in.mgo", "job.gin", "LAMMPS's damped law"),
+    ],
+)
+def test_what_the_target_lacks_is_refused_by_name_and_nothing_is_lost(source, target, message):
+    Path(target).write_text("mine")
+    with pytest.raises(ForceFieldError, match=message):
+        write(target, read(DATA / source))
+    assert os.listdir() == [target] and Path(target).read_text() == "mine"
+
+
+def test_a_failure_in_one_file_leaves_the_others():
+    Path("in.job").write_text("mine")
+    Path("in.job.data").mkdir()
+    with pytest.raises(InputError, match="in.job.data is a folder"):
+        write("in.job", crystal_for("MgO-GULP"))
+    assert Path("in.job").read_text() == "mine"
+
+
+def test_bad_arguments():
+    with pytest.raises(InputError, match="atoms.calc = ShellModel"):
+        write("job.gin", Atoms("Mg"))
+    with pytest.raises(InputError, match="does not tell the format"):
+        write("job.txt", crystal_for("MgO-GULP"))
+    with pytest.raises(InputError, match="gulp, lammps"):
+        write("FIELD", crystal_for("MgO-GULP"), format="dlpoly")
