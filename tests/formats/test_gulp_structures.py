@@ -95,6 +95,8 @@ def test_other_settings_and_operators():
     screw += "symmetry_operator\n-1 1 0 0\n-1 0 0 0\n0 0 1 0.66667\n"
     hexagonal = (8, 8, 9, 90, 90, 120)
     assert_same_sites(in_group(1, hexagonal, screw), in_group(144, hexagonal))
+    by_columns = screw.replace("0 -1 0 0\n1", "0 1 0 0\n-1").replace("-1 1 0 0\n-1", "-1 -1 0 0\n1")
+    assert_same_sites(in_group(1, hexagonal, by_columns), in_group(144, hexagonal))
 
 
 def test_rounded_thirds_are_one_site():
@@ -113,7 +115,7 @@ def test_units_scale_masses_and_velocities():
 
 
 def test_regions_supercells_of_slabs_and_ditto():
-    slab = "scell\n4 5 90\nsfrac region 1\nMg 0.5 0.5 2\nsfrac region 2 rigid\nO 0 0 0\n"
+    slab = "svectors\n4 0 0\n0 5 0\nsfrac region 1\nMg 0.5 0.5 2\nsfrac region 2 rigid\nO 0 0 0\n"
     with pytest.warns(UserWarning, match="region 2's own"):
         first, second = load(slab + "ditto\nsupercell 2 3 1", ":")
     assert first.get_tags().tolist() == [1, 2] and first.pbc.tolist() == [True, True, False]

@@ -141,7 +141,8 @@ STYLES = {
     "pair_coeff * * coul/long\npair_coeff 3 1 born/coul/long 1.6 0.3 2 3 4\n"
     "pair_coeff 3 3 born/coul/long 9 1 1 1 1\npair_coeff 3 3 buck/coul/long 22764 0.149 27.88\n"
     + EWALD,
-    "twice": "pair_style hybrid/scaled 1 coul/long 9 0.5 buck 6 2 buck 7\npair_coeff * * coul/long\n"
+    "twice": "pair_style hybrid/scaled 1 coul/long 9 0.5 buck 6 2 buck 7\n"
+    "pair_coeff * * coul/long\n"
     "pair_coeff 1 3 buck 1 2000 0.3 0\npair_coeff 1 3 buck 2 100 0.3 2\n" + EWALD,
     "morse": overlaid("morse 6", "1 1 0.3 1.5 2.7"),
     "smooth morse": overlaid("morse/smooth/linear 6", "1 1 0.3 1.5 2.7"),
@@ -219,21 +220,51 @@ def test_a_list_that_skips_some_groups_is_refused():
         "lattice fcc 5.6\nregion b block 0 2 0 1 0 1\ncreate_box 2 b\ncreate_atoms 1 box\n"
         "lattice fcc 5.6 origin 0.5 0 0\ncreate_atoms 2 box\nreplicate 1 2 2",
         "lattice diamond 6 orient x 1 1 0 orient y -1 1 0\nregion b block -1 1 0 1 0 1\n"
-        "create_box 2 b\ncreate_atoms 1 box basis 5 2 basis 8 2\nregion s sphere 0 0 0 3 units box\n"
+        "create_box 2 b\ncreate_atoms 1 box basis 5 2 basis 8 2\n"
+        "region s sphere 0 0 0 3 units box\n"
         "delete_atoms region s compress no\ngroup g id 3:20:4\nset group g type 2",
         "lattice custom 4 a1 1 0 0 a2 -0.5 0.9 0 a3 0 0 1.6 basis 0 0 0 basis 0.3 0.6 0.5\n"
-        "region b prism 0 8 0 7.2 0 6.4 -4 0 0 units box\ncreate_box 2 b\ncreate_atoms 2 box basis 1 1\n"
+        "region b prism 0 8 0 7.2 0 6.4 -4 0 0 units box\ncreate_box 2 b\n"
+        "create_atoms 2 box basis 1 1\n"
         "displace_atoms all move 0.1 0 0\ncreate_atoms 1 single 1 1 1 units box",
-        "lattice hcp 3\nregion b block 0 2 0 1 0 2\ncreate_box 2 b\nregion h block INF INF INF INF 0.4 EDGE\n"
+        "lattice hcp 3\nregion b block 0 2 0 1 0 2\ncreate_box 2 b\n"
+        "region h block INF INF INF INF 0.4 EDGE\n"
         "create_atoms 1 region h",
     ],
 )
 def test_a_script_may_build_its_own_crystal(build):
-    script = f"units metal\n{build}\nmass 1 23 # Na\nmass 2 35.45\npair_style lj/cut 5\npair_coeff * * 0.1 1"
+    script = f"units metal\n{build}\nmass 1 23 # Na\nmass 2 35.45\n"
+    script += "pair_style lj/cut 5\npair_coeff * * 0.1 1"
     atoms, found = load(script), run_lammps(script)
     assert list(atoms.symbols) == [("Na", "Cl")[kind - 1] for kind in found["types"]]
     moves = atoms.cell.scaled_positions(atoms.positions - found["positions"])
     assert moves == approx(np.rint(moves), abs=1e-9)
+
+
+def test_a_script_may_make_its_own_shells():
+    script = """units metal
+    atom_style full
+    lattice fcc 4.2
+    region b block 0 1 0 1 0 1
+    create_box 3 b bond/types 1 extra/bond/per/atom 1 extra/special/per/atom 1
+    create_atoms 1 box
+    lattice fcc 4.2 origin 0.5 0.02 0
+    create_atoms 2 box
+    create_atoms 3 box
+    mass 1 24.305
+    mass 2 15.8
+    mass 3 0.2
+    group cores type 2
+    group shells type 3
+    set type 1 charge 2
+    set group cores charge $(count(cores)/4)
+    set group shells charge -3
+    displace_atoms shells move 0.001 0 0
+    pair_style zero 1
+    pair_coeff * *
+    """
+    script += SPRING + "create_bonds single/bond 1 5 9\ncreate_bonds many cores shells 1 0 0.5\n"
+    assert_same_as_lammps(script + "pair_style born/coul/dsf 0.25 8\n" + BORN, energy=1e-6)
 
 
 def test_variables_conditions_and_loops():
@@ -310,12 +341,13 @@ def test_ions_of_one_type_with_two_charges_are_two_species():
         ("bond_style fene\nbond_coeff 1 1 1 1 1", "line 12.*bond style 'fene'"),
         ("bond_coeff 1 30 0.01", "type 3 has no name|bond of 0.02"),
         ("fix w all wall/lj93 zlo 0 1 1 2", "line 12.*fix wall/lj93"),
-        ("fix e all efield v_x 0 0", "line 12.*three numbers"),
+        ("variable x equal sin(step)\nfix e all efield v_x 0 0", "line 13.*only a constant"),
         ("special_bonds coul 1 1 1", "line 12.*own shell"),
         ("neigh_modify exclude type 1 1", "line 12.*exclude"),
         ("kspace_style none", "line 6.*need each other"),
         (
-            "pair_style hybrid coul/long 9 buck 7\npair_coeff * * coul/long\npair_coeff 1 3 buck 9 1 0",
+            "pair_style hybrid coul/long 9 buck 7\npair_coeff * * coul/long\n"
+            "pair_coeff 1 3 buck 9 1 0",
             "0 Coulomb terms on the types 1 and 3",
         ),
         ("pair_style buck 7\npair_coeff 1 1 0 1 0", "types 1 and 2 have no pair_coeff"),

@@ -11,12 +11,12 @@ from ase_maze.formats.text import Lines, Record, is_number
 # The first letters of the directives that only steer a run, the precision or the output.
 _STEERING = tuple(
     """
-    adf ana bins cap clos coll coord corr currents data_dump defe delr dens disp dump ensemble
-    equi fixed_com heat_flux impact init integ io job l_ metal mind mini maxd mom msd mult mxq
-    mxsh mxst nfold opt output_ pad prim pres print pseudo pp_ quat random rdf record_ regaus
-    replay rescale reset_ restart rlx rpad scale seed shake slab stack stat steps strict subcell
-    temp time title traj ttm unit_test unsafe vaf variable zden zero spme_ ewald_ per_particle
-    elastic_ msdtmp gpu_ dpd_ app_test
+    adf all ana app_test bins cap clos coll coord corr currents data_dump defe delr dens disp dpd_
+    dump elastic_ ensemble equi ewald_ fixed_com gpu_ heat_flux impact init integ io job l_ maxd
+    metal mind mini mom msd msdtmp mult mxq mxsh mxst nfold nofic nolink opt output_ pad
+    per_particle pp_ pres prim print pseudo quat random rdf record_ regaus replay rescale reset_
+    restart rlx rpad scale seed shake slab spme_ stack stat steps strict subcell temp time title
+    traj ttm unit_test unsafe vaf variable zden zero
     """.split()
 )
 _HARMLESS_NEGATIONS = ("str", "top", "vaf", "vom", "link", "fic")

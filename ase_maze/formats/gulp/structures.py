@@ -12,7 +12,7 @@ from ase_maze.formats.gulp import words
 from ase_maze.formats.gulp.blocks import Block, Deck
 from ase_maze.formats.gulp.coordinates import Particle, read_particles, region_of
 from ase_maze.formats.gulp.symmetry import Symmetry, read_operators, read_space_group
-from ase_maze.formats.gulp.text import WILDCARD, Label
+from ase_maze.formats.gulp.text import WILDCARD, Label, Line
 from ase_maze.formats.job import ANGSTROM_PER_PS, has_volume, require_room
 from ase_maze.formats.text import is_number
 
@@ -100,9 +100,16 @@ def _length_unit(block: Block) -> float:
     return units.Bohr if "au" in (token.lower() for token in block.header.tokens) else 1.0
 
 
+def _without_zero_z(row: Line) -> list[str]:
+    return row.tokens[:2] if len(row.tokens) == 3 and not row.value(row.tokens[2]) else row.tokens
+
+
 def _read_cell(block: Block, scale: float) -> np.ndarray:
     """The periodic vectors, as rows."""
     size, count = _CELLS[block.name]
+    if block.name == "svectors":  # some programs write a z of zero too
+        rows = [row._replace(tokens=_without_zero_z(row)) for row in block.rows[:2]]
+        block = replace(block, rows=rows + block.rows[2:])
     numbers = _numbers(block, count, spare=size * (size + 1) // 2)
     vectors = np.zeros((size, 3))
     if "vector" in block.name:
@@ -148,8 +155,8 @@ class Builder:
         self._origins = np.arange(len(positions))  # each ion's row among the cores
         if symmetry := _read_symmetry(structure, self._cell):
             positions = self._apply(symmetry, positions)
-        if block := structure.last("supercell"):
-            positions = self._repeat(block, positions)
+        if supercell := structure.last("supercell"):
+            positions = self._repeat(supercell, positions)
         self._as_listed = not symmetry and len(positions) == len(self._cores)
         self.labels: list[Label] = [self._cores[row].site.label for row in self._origins]
         size = len(self._cell)

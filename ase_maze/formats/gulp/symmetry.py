@@ -40,6 +40,11 @@ class Symmetry(NamedTuple):
         shifts = np.rint(self.translations * 2400).astype(int) % 2400
         return set(map(tuple, np.c_[self.rotations.reshape(-1, 9).astype(int), shifts].tolist()))
 
+    def is_closed(self) -> bool:
+        rotations = self.rotations[:, None] @ self.rotations
+        shifts = self.translations @ self.rotations.transpose(0, 2, 1) + self.translations[:, None]
+        return Symmetry(rotations.reshape(-1, 3, 3), shifts.reshape(-1, 3)).codes() == self.codes()
+
     def about(self, origin: np.ndarray) -> "Symmetry":
         return self._replace(translations=self.translations + self.rotations @ origin - origin)
 
@@ -135,7 +140,7 @@ def _with_origin(first: Symmetry, second: Symmetry, block: Block) -> Symmetry:
 
 
 def read_operators(blocks: list[Block], cell: np.ndarray) -> Symmetry:
-    """Each `symmetry_operator` has three rows: one of the rotation, and a translation."""
+    """Each `symmetry_operator` has three rows: three numbers of the rotation, and a shift."""
     matrices = [np.eye(3, 4)]
     for block in blocks[:193]:
         numbers = [block.header.value(token) for token in block.arguments()]
@@ -144,16 +149,19 @@ def read_operators(blocks: list[Block], cell: np.ndarray) -> Symmetry:
         matrices.append(np.reshape(numbers, (3, 4)))
     rotations, shifts = np.rint(np.array(matrices)[:, :, :3]), np.array(matrices)[:, :, 3]
     nearest = np.rint(shifts * 24) / 24  # thirds are written to a few decimals
-    symmetry = Symmetry(rotations, np.where(abs(shifts - nearest) < 1e-4, nearest, shifts))
-    products = Symmetry(
-        (rotations[:, None] @ rotations).reshape(-1, 3, 3),
-        (
-            symmetry.translations @ rotations.transpose(0, 2, 1) + symmetry.translations[:, None]
-        ).reshape(-1, 3),
-    )
-    if len(blocks) > 192 or products.codes() != symmetry.codes():
+    shifts = np.where(abs(shifts - nearest) < 1e-4, nearest, shifts)
+    # Programs write the rotation by rows or by columns. As a rule, only one reading makes a group.
+    readings = Symmetry(rotations, shifts), Symmetry(rotations.transpose(0, 2, 1), shifts)
+    groups = [reading for reading in readings if reading.is_closed() and len(blocks) <= 192]
+    if not groups:
         raise blocks[0].header.error("these operators do not form a group. Is one missing?")
-    return _checked(symmetry, cell, blocks[0])
+    fitting = [group for group in groups if group.suits(cell)] or groups[:1]
+    if fitting[0].codes() != fitting[-1].codes():
+        raise blocks[0].header.error(
+            "these operators make one group if read by rows, and another by columns. Give the "
+            "space group instead."
+        )
+    return _checked(fitting[0], cell, blocks[0])
 
 
 def _checked(symmetry: Symmetry, cell: np.ndarray, block: Block) -> Symmetry:

@@ -104,6 +104,7 @@ _OPTION_ALIASES = {
     "lib": "library",
     "space_group": "spacegroup",
     "thre": "three",
+    "vary": "variables",
 }
 
 STEERING_KEYWORDS = _words(

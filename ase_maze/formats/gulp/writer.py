@@ -89,7 +89,8 @@ class _Writer:
         for label, position, radius in zip(snapshot.labels, shells, snapshot.radii, strict=True):
             species = self._species[label]
             if species.breathing:
-                yield f"{self._row(label, 'bshe', position)} {numbers(species.shell_charge or 0, 1, radius)}"
+                charge_and_radius = numbers(species.shell_charge or 0, 1, radius)
+                yield f"{self._row(label, 'bshe', position)} {charge_and_radius}"
             elif species.polarizable:
                 yield self._row(label, "shel", position)
         if atoms.get_momenta().any():
@@ -133,9 +134,8 @@ class _Writer:
             name, breathing = self._names[label], species.breathing
             rows.append(f"{name} core {numbers(species.core_charge)}")
             if species.k2:
-                rows.append(
-                    f"{name} {'bshe' if breathing else 'shel'} {numbers(species.shell_charge or 0)}"
-                )
+                kind = "bshe" if breathing else "shel"
+                rows.append(f"{name} {kind} {numbers(species.shell_charge or 0)}")
                 springs += ["spring", f"{name} {numbers(species.k2, species.k4)}"]
             if breathing:
                 rho = [breathing.todict()["rho"]] if breathing.form == "exponential" else []
@@ -149,7 +149,8 @@ class _Writer:
             what = "LAMMPS's damped law" if law.within_ions else "the Coulomb law 'taper'"
             raise inexpressible("GULP", what, "use the exact sum, with calc.set(coulomb='ewald').")
         if law:
-            yield f"qwolf {'fennell ' * (law.method == 'dsf')}{numbers(law.damping or 0, law.cutoff)}"
+            name = "qwolf fennell" if law.method == "dsf" else "qwolf"
+            yield f"{name} {numbers(law.damping or 0, law.cutoff)}"
         if force_field.coulomb_constant != COULOMB_CONSTANT:
             yield "# This turns GULP's Coulomb constant into the model's."
             yield f"dielectric_constant {numbers(COULOMB_CONSTANT / force_field.coulomb_constant)}"

@@ -45,7 +45,8 @@ def _native_group(key: str, term: Any) -> str:
         case "angles", "cosine" if not (term.rho or term.k3 or term.k4):
             return f"cosine/squared {numbers(term.k / 2, term.theta0)}"
         case "torsions", "cosine" if term.sign and not term.phi0 % 180:
-            return f"harmonic {numbers(term.k)} {-term.sign if term.phi0 % 360 else term.sign} {term.n}"
+            sign = -term.sign if term.phi0 % 360 else term.sign
+            return f"harmonic {numbers(term.k)} {sign} {term.n}"
         case "out_of_plane", "harmonic":
             return f"distance {numbers(term.k, term.k4)}"
     raise inexpressible("LAMMPS", term, "it has no such style.")
@@ -232,9 +233,7 @@ class Coefficients:
             or any(term.rmins)
             or len(self._layout.snapshot.bonds)
         ):
-            reason = (
-                "it finds by distance only plain or screened harmonic angles, outside molecules."
-            )
+            reason = "by distance it finds only harmonic angles, and none in molecules."
             raise inexpressible("LAMMPS", term, reason)
         if first == last and term.cutoffs[0] != term.cutoffs[1]:
             raise inexpressible("LAMMPS", term, "alike ends have one cut-off there.")
@@ -281,6 +280,6 @@ class Coefficients:
                     "LAMMPS", term, "it has no end-to-end cut-off, and here that acts."
                 )
         self.notes.append(
-            f"The angle {'-'.join(term.sites)!r} also ends where its ends are {term.cutoffs[2]:g} A "
+            f"The angle {'-'.join(term.sites)!r} is off if its ends are over {term.cutoffs[2]:g} A "
             "apart. LAMMPS has no such limit; no angle of this structure reaches it."
         )

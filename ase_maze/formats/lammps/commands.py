@@ -1,8 +1,6 @@
 """Applies a script's commands to its state, in their order. An unknown one is refused."""
 
-import operator
 from collections.abc import Callable, Mapping
-from functools import reduce
 from pathlib import Path
 from typing import Any
 
@@ -12,17 +10,14 @@ from ase_maze.errors import MaZeError
 from ase_maze.formats.job import has_volume
 from ase_maze.formats.lammps import words
 from ase_maze.formats.lammps.data_file import read_data, set_mass
-from ase_maze.formats.lammps.regions import Lattice, Region, read_lattice, read_region
+from ase_maze.formats.lammps.regions import Lattice, read_lattice, read_region
 from ase_maze.formats.lammps.script import Command, Script
+from ase_maze.formats.lammps.selections import group_members, selected
 from ase_maze.formats.lammps.state import LISTS, MAX_TYPES, UNITS, State
 from ase_maze.formats.text import Record
+from ase_maze.geometry import lattice, neighbours
 
 _SETTINGS = ("dielectric", "kspace_modify", "pair_modify", "special_bonds")
-_COMPARISONS = {
-    **{"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge},
-    **{"==": operator.eq, "!=": operator.ne},
-}
-_SAVE_IT = "Let LAMMPS save the system with write_data, and read that file in its place."
 
 
 def _or_its_error(make: Callable[[], Any]) -> Any:
@@ -59,12 +54,19 @@ class Setup:
         elif hasattr(self, f"_do_{name}"):
             getattr(self, f"_do_{name}")(command.checked())
         else:
-            remedy = f"If it is misspelt, mend it. If it builds the system: {_SAVE_IT}"
+            remedy = f"If it is misspelt, mend it. If it builds the system: {words.SAVE_IT}"
             raise command.record.refusal(f"the command {name!r}", remedy)
 
     def _keyword(self, name: str) -> float:
-        """The value of a thermo keyword, if it is known without a run."""
+        """The value of a thermo keyword or of count:GROUP, if it is known without a run."""
         state = self.state
+        if name.startswith("count:"):
+            members = state.groups.get(
+                name[6:], np.ones(len(state.ids)) if name[6:] == "all" else None
+            )
+            if not isinstance(members, np.ndarray):
+                raise ValueError(f"the members of the group {name[6:]!r} are not known")
+            return float(members.sum())
         known = {"step": 0.0, "time": 0.0, "dt": self._timestep, "atoms": len(state.ids)}
         if len(state.cell):
             known["vol"] = np.linalg.det(state.cell)
@@ -92,7 +94,6 @@ class Setup:
 
     def _do_clear(self, _: object) -> None:
         self.state, self._lattice, self._timestep = State(), Lattice(), float("nan")
-        self._regions: dict[str, Region | Exception] = {}
 
     def _do_units(self, record: Record) -> None:
         self.state.units = record.word(1).lower()
@@ -172,24 +173,18 @@ class Setup:
             self.state.positions = self.state.wrapped_positions()
             self._do_boundary(record._replace(words=record.words[2:]))
         elif not set(record.words[2:]) <= {"triclinic", "ortho", "remap", "units", "box"}:
-            raise record.refusal("a change_box that moves the faces", _SAVE_IT)
+            raise record.refusal("a change_box that moves the faces", words.SAVE_IT)
 
     def _do_lattice(self, record: Record) -> None:
         self._lattice = read_lattice(record)
 
     def _do_region(self, command: Command) -> None:
-        self._regions[command.record.word(1)] = _or_its_error(
+        self.state.regions[command.record.word(1)] = _or_its_error(
             lambda: read_region(command.checked(), self._lattice, self.state)
         )
 
-    def _region(self, name: str, record: Record) -> Region:
-        region = self._regions.get(name, record.error(f"there is no region {name!r}."))
-        if isinstance(region, Exception):
-            raise region
-        return region
-
     def _do_create_box(self, record: Record) -> None:
-        state, (_, origin, cell) = self.state, self._region(record.word(2), record)
+        state, (_, origin, cell) = self.state, self.state.region(record.word(2), record)
         self._require_units(record)
         if origin is None or cell is None or len(state.cell) or not has_volume(cell):
             raise record.error("a box is made once, from a finite block or prism.")
@@ -208,7 +203,7 @@ class Setup:
         state, style = self.state, record.word(2)
         first = {"box": 3, "region": 4, "single": 6}.get(style)
         if first is None:
-            raise record.refusal(f"create_atoms {style}", _SAVE_IT)
+            raise record.refusal(f"create_atoms {style}", words.SAVE_IT)
         record.word(first - 1)
         types = np.full(max(len(self._lattice.basis), 1), self._one_type(record.words[1], record))
         rest, scales = record.words[first:], self._lattice.spacings
@@ -220,7 +215,7 @@ class Setup:
             elif rest[:2] == ["units", "box"]:
                 scales = np.ones(3)
             elif rest[0] not in ("units", "remap"):
-                raise record.refusal(f"create_atoms's keyword {rest[0]!r}", _SAVE_IT)
+                raise record.refusal(f"create_atoms's keyword {rest[0]!r}", words.SAVE_IT)
             del rest[:2]
         if style == "single":
             points, basis = scales * [record.values(record.words[3:6], "x y z")], np.array([0])
@@ -229,7 +224,7 @@ class Setup:
         else:
             points, basis = self._lattice.points(state, record)
         if style == "region":
-            inside = self._region(record.words[3], record).holds(points)
+            inside = self.state.region(record.words[3], record).holds(points)
             points, basis = points[inside], basis[inside]
         ids = state.ids.max(initial=0) + 1 + np.arange(len(points))
         state.add_particles(record, ids=ids, types=types[basis], positions=points)
@@ -242,53 +237,12 @@ class Setup:
             return
         state.groups[name] = earlier
         if not isinstance(earlier, Exception):
-            state.groups[name] = _or_its_error(lambda: earlier | self._members(command.checked()))
-
-    def _members(self, record: Record) -> np.ndarray:
-        state, style, rest = self.state, record.words[2], record.words[3:]
-        if style == "empty":
-            return np.zeros(len(state.ids), dtype=bool)
-        record.word(3)
-        if style == "region":
-            return self._selected("region", rest[0], record)
-        if style in ("union", "intersect", "subtract"):
-            first, *others = (state.group(name, record) for name in rest)
-            others = [~other for other in others] if style == "subtract" else others
-            return reduce(operator.or_ if style == "union" else operator.and_, others, first)
-        values = {"type": state.types, "id": state.ids, "molecule": state.molecules}.get(style)
-        if values is None:
-            raise record.refusal(f"a group of the style {style!r}", _SAVE_IT)
-        rest = [str(state.labels.get("atom", {}).get(word, word)) for word in rest]
-        if rest[0] in _COMPARISONS:
-            return _COMPARISONS[rest[0]](values, record.value(record.word(4)))
-        if rest[0] == "<>":
-            rest = [":".join(rest[1:3])]
-        members = np.isin(values, [record.whole(word) for word in rest if ":" not in word])
-        for word in (word for word in rest if ":" in word):
-            low, high, step = [*(record.whole(part) for part in word.split(":")), 1][:3]
-            members |= (values >= low) & (values <= high) & ((values - low) % max(step, 1) == 0)
-        return members
-
-    def _selected(self, style: str, word: str, record: Record) -> np.ndarray:
-        state = self.state
-        state.require_box(record)
-        if style == "group":
-            return state.group(word, record)
-        if style == "region":
-            return self._region(word, record).holds(state.wrapped_positions())
-        if style == "type":
-            return np.isin(state.types, state.types_in("atom", word, record))
-        if style not in ("atom", "mol"):
-            raise record.refusal(f"{record.words[0]} {style}", _SAVE_IT)
-        values, (low, star, high) = (
-            state.ids if style == "atom" else state.molecules,
-            word.partition("*"),
-        )
-        high = high if star else low
-        return (values >= record.whole(low or "0")) & (values <= record.whole(high or "1e15"))
+            state.groups[name] = _or_its_error(
+                lambda: earlier | group_members(self.state, command.checked())
+            )
 
     def _do_set(self, record: Record) -> None:
-        state, chosen = self.state, self._selected(record.word(1), record.word(2), record)
+        state, chosen = self.state, selected(self.state, record.word(1), record.word(2), record)
         for index in range(3, len(record.words), 2):
             key, word = record.words[index], record.word(index + 1)
             if key == "type":
@@ -298,33 +252,62 @@ class Setup:
             elif key == "charge":
                 if state.atom_style not in ("charge", "full"):
                     raise record.error(f"atom_style {state.atom_style} has no charges.")
-                state.charges[chosen] = self._number(word, record)
+                state.charges[chosen] = self.script.variables.constant(word, record)
             elif key in ("x", "y", "z", "vx", "vy", "vz"):
                 column = state.velocities if key[0] == "v" else state.positions
-                column[chosen, "xyz".index(key[-1])] = self._number(word, record)
+                column[chosen, "xyz".index(key[-1])] = self.script.variables.constant(word, record)
             elif not key.startswith(("i_", "d_")):
-                raise record.refusal(f"set's keyword {key!r}", _SAVE_IT)
-
-    def _number(self, word: str, record: Record) -> float:
-        """Some commands take v_name in place of a number."""
-        if not word.startswith("v_"):
-            return record.value(word)
-        try:
-            return self.script.variables.value(word)
-        except ValueError as error:
-            raise record.error(f"{error}.") from None
+                raise record.refusal(f"set's keyword {key!r}", words.SAVE_IT)
 
     def _do_delete_atoms(self, record: Record) -> None:
         if record.word(1) not in ("group", "region"):
-            raise record.refusal(f"delete_atoms {record.words[1]}", _SAVE_IT)
-        state, doomed = self.state, self._selected(record.words[1], record.word(2), record)
+            raise record.refusal(f"delete_atoms {record.words[1]}", words.SAVE_IT)
+        state, doomed = self.state, selected(self.state, record.words[1], record.word(2), record)
         if dict(zip(record.words[3::2], record.words[4::2], strict=False)).get("mol") == "yes":
             doomed = doomed | np.isin(state.molecules, np.setdiff1d(state.molecules[doomed], [0]))
         state.keep(~doomed)
 
     def _do_displace_atoms(self, record: Record) -> None:
         if record.word(2) != "move":
-            raise record.refusal(f"displace_atoms {record.words[2]}", _SAVE_IT)
-        move = np.array([self._number(record.word(axis), record) for axis in (3, 4, 5)])
+            raise record.refusal(f"displace_atoms {record.words[2]}", words.SAVE_IT)
+        move = np.array(
+            [self.script.variables.constant(record.word(axis), record) for axis in (3, 4, 5)]
+        )
         scales = 1.0 if record.words[6:] == ["units", "box"] else self._lattice.spacings
-        self.state.positions[self._selected("group", record.words[1], record)] += move * scales
+        self.state.positions[selected(self.state, "group", record.words[1], record)] += (
+            move * scales
+        )
+
+    def _do_create_bonds(self, record: Record) -> None:
+        state, style = self.state, record.word(1)
+        family = style.removeprefix("single/").replace("many", "bond")
+        if family not in LISTS:
+            raise record.refusal(f"create_bonds {style}", words.SAVE_IT)
+        old = state.lists.get(family, np.zeros((0, 1 + LISTS[family]), dtype=np.int64))
+        number = record.word(4 if style == "many" else 2)
+        number = str(state.labels.get(family, {}).get(number, number))
+        if style == "many":
+            new = self._pairs_in_range(record)
+            new = new[
+                ~np.isin(new @ [len(state.ids), 1], np.sort(old[:, 1:]) @ [len(state.ids), 1])
+            ]
+        else:
+            ids = [record.whole(record.word(3 + k)) for k in range(LISTS[family])]
+            if not np.isin(ids, state.ids).all():
+                raise record.error("there is no atom with one of these ids.")
+            new = np.searchsorted(state.ids, [ids])
+        types = np.full(len(new), record.whole(number, 1, state.type_counts.get(family, 0)))
+        state.lists[family] = np.vstack([old, np.c_[types, new]])
+
+    def _pairs_in_range(self, record: Record) -> np.ndarray:
+        state = self.state
+        one, other = (selected(state, "group", record.word(k), record) for k in (2, 3))
+        least, most = record.values(record.words[5:7], "rmin rmax")
+        if not 0 <= least <= most <= 5 or not len(state.ids):
+            raise record.error("this needs atoms, and a range of lengths within 0 to 5 Å.")
+        box = lattice.Lattice.from_cell(state.cell, state.pbc)
+        first, second, vectors = neighbours.pair_vectors(state.positions, box, max(most, 1.0))
+        lengths = np.linalg.norm(vectors, axis=1)
+        joined = (one[first] & other[second]) | (one[second] & other[first])
+        joined &= (least <= lengths) & (lengths <= most) & (first != second)
+        return np.unique(np.sort(np.c_[first, second][joined]), axis=0).astype(np.int64)

@@ -6,7 +6,7 @@ import numpy as np
 
 from ase_maze.formats.job import has_volume, require_room
 from ase_maze.formats.lammps.state import LISTS, MAX_TYPES, State
-from ase_maze.formats.lammps.words import plain_style
+from ase_maze.formats.lammps.words import SAVE_IT, plain_style
 from ase_maze.formats.text import Lines, Record, is_number
 
 _COLUMNS = {
@@ -38,17 +38,14 @@ def read_data(path: Path, command: Record, state: State) -> None:
         elif word == "nocoeff":
             coefficients = False
         else:
-            raise command.refusal(f"read_data's keyword {word!r}", _ONE_FILE)
+            raise command.refusal(f"read_data's keyword {word!r}", SAVE_IT)
     if len(state.cell):
-        raise command.refusal("a data file on top of an existing box", _ONE_FILE)
+        raise command.refusal("a data file on top of an existing box", SAVE_IT)
     if state.atom_style not in _COLUMNS:
         raise command.refusal(f"atom_style {state.atom_style}", f"It reads {', '.join(_COLUMNS)}.")
     _DataFile(path, state, coefficients).read(fix_sections, command)
     if group:
         state.groups[group] = np.ones(len(state.ids), dtype=bool)
-
-
-_ONE_FILE = "Let LAMMPS save the whole system with write_data, and read that one file."
 
 
 class _DataFile:

@@ -73,6 +73,9 @@ class _Parser:
         if token[0] in ".0123456789":
             return float(token)
         if self._accept("("):
+            if token == "count" and self.tokens[-2:-1] == [")"]:
+                group, _ = self.tokens.pop(), self.tokens.pop()
+                return self._look_up(f"count:{group}")
             if token not in _FUNCTIONS:
                 raise ValueError(f"the function {token}() is not supported. Write its value")
             return float(_FUNCTIONS[token](*self._arguments(depth, most=3)))

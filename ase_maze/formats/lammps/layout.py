@@ -51,7 +51,7 @@ class Layout:
     def _box(self) -> tuple[np.ndarray, np.ndarray]:
         atoms, origin = self.snapshot.atoms, np.zeros(3)
         cell = atoms.cell.array.copy()
-        for axis in np.flatnonzero(~atoms.pbc):
+        for axis in np.flatnonzero(~atoms.pbc).tolist():
             origin[axis] = self.positions[:, axis].min() - _MARGIN
             cell[axis, axis] = np.ptp(self.positions[:, axis]) + 2 * _MARGIN
         for row, axis in ((2, 1), (2, 0), (1, 0)):  # LAMMPS wants no tilt beyond half a side

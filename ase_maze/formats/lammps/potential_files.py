@@ -59,7 +59,7 @@ class PotentialFiles:
         raise record.error(f"{lines.file} has no section {words[1]!r}.")
 
     def three_body(self, style: str, words: list[str], record: Record) -> Iterator[Ranged]:
-        """`words` are a file, then for each type its name there. An entry names its centre first."""
+        """`words` are a file, then each type's name in it. An entry names its centre first."""
         if len(words) != 1 + self._state.type_counts["atom"]:
             raise record.error(f"{style} takes a file, then a name or NULL for each type.")
         lines, unit = self._open(words[0], record)
@@ -96,6 +96,6 @@ def _distances(header: Record, listed: np.ndarray) -> np.ndarray:
     for word, power in (("R", 1), ("RSQ", 2)):
         if word in header.words:
             at = header.words.index(word) + 1
-            ends = np.array(header.values(header.words[at : at + 2], "rlo rhi"))
-            return np.linspace(*ends**power, len(listed)) ** (1 / power)
+            low, high = header.values(header.words[at : at + 2], "rlo rhi")
+            return np.linspace(low**power, high**power, len(listed)) ** (1 / power)
     return listed

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ase_maze.errors import FileFormatError, ForceFieldError
+from ase_maze.errors import FileFormatError
 from ase_maze.formats.job import Job, Model, Request
 from ase_maze.formats.lammps import bonded
 from ase_maze.formats.lammps.commands import Setup
@@ -29,6 +29,7 @@ class _Reader:
     def __init__(self, path: Path, request: Request):
         setup = Setup(path, request.variables)
         self._path, self._request, self._state = path, request, setup.state
+        self._variables = setup.script.variables
         self._files = PotentialFiles(setup.script.find, setup.state)
         if not len(self._state.ids):
             raise FileFormatError(
@@ -56,6 +57,8 @@ class _Reader:
             name = " ".join([*keys[1:], state.names.get(number, "")]).strip()
             kinds[number] = system.Kind(keys, name, record)
         for number in np.setdiff1d(state.types, list(state.masses))[:1]:
+            if "pair" in state.styles:  # a style such as eam brings masses, and is the true cause
+                PairModel(state, self._files)
             raise FileFormatError(
                 f"{self._path} gives the type {number} no mass. Add 'mass {number} ...' to it."
             )
@@ -167,12 +170,9 @@ class _Reader:
                 raise record
             if plain_style(record.words[3]) != "efield":
                 raise record.refusal(f"fix {record.words[3]}, which changes the forces")
-            constant = len(record.words) == 7 and "v_" not in " ".join(record.words[4:])
-            if not constant or not self._state.group(record.words[2], record).all():
-                raise ForceFieldError(
-                    f"{record}: ase_maze supports fix efield only as three numbers, on all atoms."
-                )
-            field += record.values(record.words[4:], "Ex Ey Ez")
+            if len(record.words) != 7 or not self._state.group(record.words[2], record).all():
+                raise record.refusal("this fix efield", "It reads three constants, on all atoms.")
+            field += [self._variables.constant(word, record) for word in record.words[4:]]
         return {"electric_field": field} if field.any() else {}
 
 

@@ -1,14 +1,13 @@
 """Lattices and regions, for scripts that build their own crystal."""
 
 import math
-from collections.abc import Callable
 from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 
 from ase_maze.formats.job import has_volume, require_room
-from ase_maze.formats.lammps.state import State
+from ase_maze.formats.lammps.state import Region, State
 from ase_maze.formats.text import Record
 
 _FACES = [(0, 0, 0), (0.5, 0.5, 0), (0.5, 0, 0.5), (0, 0.5, 0.5)]
@@ -72,12 +71,6 @@ def read_lattice(record: Record) -> Lattice:
     spacings = scale * given["spacing"] if "spacing" in given else abs(vectors).sum(axis=0)
     origin = spacings * given.get("origin", 0.0)
     return Lattice(vectors, np.reshape(basis, (-1, 3)), spacings, origin)
-
-
-class Region(NamedTuple):
-    holds: Callable[[np.ndarray], np.ndarray]
-    origin: np.ndarray | None = None  # these two only if it can be a box
-    cell: np.ndarray | None = None
 
 
 def read_region(record: Record, lattice: Lattice, state: State) -> Region:

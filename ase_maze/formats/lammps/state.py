@@ -1,8 +1,9 @@
 """What a script has set up so far. Styles and coefficients stay as text until they are needed."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,6 +18,12 @@ UNITS = {
 }
 LISTS = {"bond": 2, "angle": 3, "dihedral": 4, "improper": 4}  # the particles in each row
 MAX_TYPES = 10_000
+
+
+class Region(NamedTuple):
+    holds: Callable[[np.ndarray], np.ndarray]
+    origin: np.ndarray | None = None  # these two only if it can be a box
+    cell: np.ndarray | None = None
 
 
 def _no_rows(*shape: int, dtype: type = float) -> np.ndarray:
@@ -39,6 +46,7 @@ class State:
     positions: np.ndarray = _no_rows(3)
     velocities: np.ndarray = _no_rows(3)
     groups: dict[str, np.ndarray | Exception] = field(default_factory=dict)
+    regions: dict[str, Region | Exception] = field(default_factory=dict)
     # By "atom" or a key of LISTS.
     type_counts: dict[str, int] = field(default_factory=dict)
     labels: dict[str, dict[str, int]] = field(default_factory=dict)
@@ -116,6 +124,12 @@ class State:
     def wrapped_positions(self) -> np.ndarray:
         fractions = (self.positions - self.origin) @ np.linalg.inv(self.cell)
         return self.positions - (np.floor(fractions + 1e-12) * self.pbc) @ self.cell
+
+    def region(self, name: str, record: Record) -> Region:
+        region = self.regions.get(name, record.error(f"there is no region {name!r}."))
+        if isinstance(region, Exception):
+            raise region
+        return region
 
     def group(self, name: str, record: Record) -> np.ndarray:
         members = np.ones(len(self.ids), dtype=bool) if name == "all" else self.groups.get(name)

@@ -25,6 +25,7 @@ class Variables:
     def __init__(self, given: Mapping[str, str], keyword: Callable[[str], float]):
         self._known = {name: _Variable("index", [value]) for name, value in given.items()}
         self._keyword, self._active, self._look_ups = keyword, set[str](), 0
+        self._needs_constant = False
 
     def define(self, record: Record, fault: str = "") -> None:
         name, style, values = record.word(1), record.word(2).lower(), record.words[3:]
@@ -90,7 +91,21 @@ class Variables:
         )
         return evaluate(self.substituted(formula), self._look_up)
 
+    def constant(self, word: str, record: Record) -> float:
+        """Some commands take v_name in place of a number. It must not change during a run."""
+        if not word.startswith("v_"):
+            return record.value(word)
+        self._needs_constant = True
+        try:
+            return self.value(word)
+        except ValueError as error:
+            raise record.error(f"{error}.") from None
+        finally:
+            self._needs_constant = False
+
     def _look_up(self, name: str) -> float:
+        if self._needs_constant and name in ("step", "time"):
+            raise ValueError(f"this depends on the {name}, and only a constant is supported")
         return self._number(name[2:]) if name.startswith("v_") else self._keyword(name)
 
     def substituted(self, line: str) -> str:

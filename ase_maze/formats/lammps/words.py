@@ -20,8 +20,8 @@ RUNS = _words("dynamical_matrix hyper minimize neb prd quit rerun run tad temper
 # After that, these would have changed it.
 CHANGES = _words(
     """
-    angle_coeff angle_style bond_coeff bond_style create_atoms delete_atoms dielectric pair_coeff
-    pair_modify pair_style read_data replicate set special_bonds
+    angle_coeff angle_style bond_coeff bond_style create_atoms create_bonds delete_atoms dielectric
+    pair_coeff pair_modify pair_style read_data replicate set special_bonds
     """
 )
 # These `shell` commands change no input file. None is ever run.
@@ -34,6 +34,7 @@ _STEERING_FIXES = _words(
     viscous
     """
 )
+SAVE_IT = "Let LAMMPS save the system with write_data, and read that file in its place."
 _ACCELERATORS = ("/omp", "/opt", "/gpu", "/intel", "/kk", "/kk/host", "/kk/device")
 
 

@@ -62,7 +62,8 @@ class _Script:
         if self._lattice_sum:
             yield "kspace_style pppm 1e-6" + ("" if self._pbc.all() else "\nkspace_modify slab 3.0")
         if constant != COULOMB_CONSTANT:
-            yield f"dielectric {numbers(COULOMB_CONSTANT / constant)}  # for the model's Coulomb constant"
+            yield "# This turns LAMMPS's Coulomb constant into the model's."
+            yield f"dielectric {numbers(COULOMB_CONSTANT / constant)}"
         yield ""
         yield from self._bonded_lines()
         yield from self._neighbour_lines()

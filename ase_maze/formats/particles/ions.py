@@ -117,7 +117,7 @@ class Ions:
         particles, table = self.particles, {}
         if len(self.labels) > MAX_SPECIES:
             kind = np.bincount(particles.kind[self.cores[self._examples]]).argmax()
-            raise particles.kinds[kind].record.refusal(
+            raise particles.kinds[int(kind)].record.refusal(
                 f"{len(self.labels)} species of ion, each with its own type, charge or spring",
                 f"The limit is {MAX_SPECIES}. Give the ions of one type one charge.",
             )

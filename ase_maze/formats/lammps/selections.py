@@ -1,0 +1,59 @@
+"""Which particles a command means, as a mask."""
+
+import operator
+from functools import reduce
+
+import numpy as np
+
+from ase_maze.formats.lammps.state import State
+from ase_maze.formats.lammps.words import SAVE_IT
+from ase_maze.formats.text import Record
+
+_COMPARISONS = {
+    **{"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge},
+    **{"==": operator.eq, "!=": operator.ne},
+}
+
+
+def selected(state: State, style: str, word: str, record: Record) -> np.ndarray:
+    """As `set` and `delete_atoms` choose them."""
+    state.require_box(record)
+    if style == "group":
+        return state.group(word, record)
+    if style == "region":
+        return state.region(word, record).holds(state.wrapped_positions())
+    if style == "type":
+        return np.isin(state.types, state.types_in("atom", word, record))
+    if style not in ("atom", "mol"):
+        raise record.refusal(f"{record.words[0]} {style}", SAVE_IT)
+    values = state.ids if style == "atom" else state.molecules
+    low, star, high = word.partition("*")
+    high = high if star else low
+    return (values >= record.whole(low or "0")) & (values <= record.whole(high or "1e15"))
+
+
+def group_members(state: State, record: Record) -> np.ndarray:
+    """Those that a `group` command adds."""
+    style, rest = record.words[2], record.words[3:]
+    if style == "empty":
+        return np.zeros(len(state.ids), dtype=bool)
+    record.word(3)
+    if style == "region":
+        return selected(state, "region", rest[0], record)
+    if style in ("union", "intersect", "subtract"):
+        first, *others = (state.group(name, record) for name in rest)
+        others = [~other for other in others] if style == "subtract" else others
+        return reduce(operator.or_ if style == "union" else operator.and_, others, first)
+    values = {"type": state.types, "id": state.ids, "molecule": state.molecules}.get(style)
+    if values is None:
+        raise record.refusal(f"a group of the style {style!r}", SAVE_IT)
+    rest = [str(state.labels.get("atom", {}).get(word, word)) for word in rest]
+    if rest[0] in _COMPARISONS:
+        return _COMPARISONS[rest[0]](values, record.value(record.word(4)))
+    if rest[0] == "<>":
+        rest = [":".join(rest[1:3])]
+    members = np.isin(values, [record.whole(word) for word in rest if ":" not in word])
+    for word in (word for word in rest if ":" in word):
+        low, high, step = [*(record.whole(part) for part in word.split(":")), 1][:3]
+        members |= (values >= low) & (values <= high) & ((values - low) % max(step, 1) == 0)
+    return members
