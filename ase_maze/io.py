@@ -61,8 +61,7 @@ def read(
         Go to `ShellModel`, and override the file's.
     """
     arguments.refuse_unknown("read", options, ShellModel.option_names)
-    replaces_coulomb = options.get("coulomb", "auto") != "auto"
-    request = _request(elements, variables)._replace(replaces_coulomb=replaces_coulomb)
+    request = _request(elements, variables)._replace(coulomb=str(options.get("coulomb", "auto")))
 
     def with_calculator(make: Callable[[], Job]) -> Atoms:
         atoms, translate = make()

@@ -44,7 +44,7 @@ class Request(NamedTuple):
 
     elements: Mapping[str, str]
     variables: Mapping[str, str]
-    replaces_coulomb: bool = False
+    coulomb: str = "auto"  # anything else replaces the file's law
 
 
 class Model(NamedTuple):

@@ -24,6 +24,7 @@ _MARKS = (
 _LOOKALIKES = str.maketrans(
     {"\u00a0": " ", "\u202f": " ", "\u2212": "-", "\ufeff": None, "\u200b": None, "\x1a": None}
 )
+_COLOUR = re.compile(r"\x1b\[[\d;]*m")  # in text that was copied from a terminal
 _DECIMAL = r"[-+]?(?:\d+(?:\.\d*)?|\.\d+)(?:[ed][-+]?\d+)?"
 _NUMBER = re.compile(f"({_DECIMAL})(?:/({_DECIMAL}))?", re.IGNORECASE | re.ASCII)
 _LARGEST = 1e100
@@ -40,7 +41,7 @@ def decode(raw: bytes) -> str:
         except UnicodeDecodeError:
             continue
         if "\0" not in text:
-            return re.sub(r"\r+\n?", "\n", text).translate(_LOOKALIKES)
+            return re.sub(r"\r+\n?", "\n", _COLOUR.sub("", text)).translate(_LOOKALIKES)
     raise FileFormatError("it is not a text file. Save it as plain text in UTF-8.")
 
 

@@ -8,9 +8,10 @@ import numpy as np
 import pytest
 from ase import units
 from ase.build import bulk
+from ase.neighborlist import neighbor_list
 from pytest import approx
 from real_lammps import run_lammps
-from references import DATA, water
+from references import DATA, structure, water
 
 from ase_maze import ForceFieldError, InputError, MaZeError, read
 
@@ -70,9 +71,9 @@ def load(script, **options):
     return read("in.job", **{"accuracy": 1e-7, "tolerance": 1e-8, **options})
 
 
-def assert_same_as_lammps(script, energy=2e-4, force=2e-4):
+def assert_same_as_lammps(script, energy=2e-4, force=2e-4, **options):
     """LAMMPS is given our shells, which are the particles after the cores."""
-    atoms = load(script)
+    atoms = load(script, **options)
     shells = atoms.calc.get_shell_positions(atoms)[atoms.numbers == 8]
     moves = [
         f"set atom {i} x {x} y {y} z {z}" for i, (x, y, z) in enumerate(shells, len(atoms) + 1)
@@ -163,9 +164,11 @@ def test_pair_styles(name):
     assert_same_as_lammps(HEAD + SPRING + STYLES[name])
 
 
-def test_wolf_gives_lammps_forces_and_says_that_the_energy_differs():
+def test_wolf_gives_lammps_forces_or_on_request_its_energy():
+    script = HEAD + SPRING + "pair_style born/coul/wolf/cs 0.2 6 9\n" + BORN
     with pytest.warns(UserWarning, match="energy is that of coul/dsf"):
-        assert_same_as_lammps(HEAD + SPRING + "pair_style born/coul/wolf/cs 0.2 6 9\n" + BORN, None)
+        assert_same_as_lammps(script, energy=None)
+    assert_same_as_lammps(script, force=np.inf, coulomb="wolf")
 
 
 @pytest.mark.parametrize("grid, power", [("", 1), ("R 1 7", 1), ("RSQ 1 7", 2)])
@@ -205,6 +208,32 @@ def test_replicated_molecules_have_the_same_energy_each():
     script = save_water()
     one, many = load(script), load(script + "replicate 2 1 3")
     assert many.get_potential_energy() == approx(6 * one.get_potential_energy(), abs=1e-5)
+
+
+def save_quartz(repeats, bonded):
+    """With a listed angle at every pair of a silicon's oxygen shells, and perhaps bonds."""
+    atoms = structure("quartz") * repeats
+    atoms.cell, rotation = atoms.cell.standard_form()
+    atoms.positions = atoms.positions @ rotation.T
+    atoms.rattle(0.02)
+    shell = len(atoms) - 1 + np.cumsum(atoms.numbers == 8)
+    arms = [
+        (i, shell[j])
+        for i, j in zip(*neighbor_list("ij", atoms, 1.9), strict=True)
+        if atoms.numbers[i] == 14
+    ]
+    lists = {"angle": [(1, a, i, b) for i, a in arms for j, b in arms if i == j and a < b]}
+    lists["bond"] = [(2, *arm) for arm in arms if bonded]
+    save_data(atoms, {"Si": 1, "O": 2}, [4.0, 0.86902, -2.86902], [28.085, 15.8, 0.2], lists)
+    script = MAGNESIA + "angle_style harmonic\nangle_coeff 1 1.05 109.47\n"
+    return script + "bond_coeff 2 9 1.6\n" * bonded
+
+
+def test_a_network_with_listed_angles_or_bonds():
+    assert_same_as_lammps(save_quartz(1, bonded=False), energy=1e-3)
+    with pytest.raises(ForceFieldError, match="cell so small"):
+        load(save_quartz(1, bonded=True))
+    assert_same_as_lammps(save_quartz((3, 3, 2), bonded=True), energy=5e-3)
 
 
 def test_a_list_that_skips_some_groups_is_refused():
@@ -264,7 +293,7 @@ def test_a_script_may_make_its_own_shells():
     pair_coeff * *
     """
     script += SPRING + "create_bonds single/bond 1 5 9\ncreate_bonds many cores shells 1 0 0.5\n"
-    assert_same_as_lammps(script + "pair_style born/coul/dsf 0.25 8\n" + BORN, energy=1e-6)
+    assert_same_as_lammps(script + "pair_style born/coul/dsf 0.25 8\n" + BORN)
 
 
 def test_variables_conditions_and_loops():

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from ase import Atoms
+from ase import Atoms, units
 from ase.build import bulk, surface
 from ase.spacegroup import crystal
 from pytest import approx
@@ -93,6 +93,17 @@ def test_gulps_terms_run_in_lammps(name):
     atoms = read(DATA / "gulp" / f"terms_{name}.gin", **TIGHT)
     assert_lammps_agrees(atoms)
     assert_reads_back("in.job", atoms)
+
+
+def test_lammps_can_go_on_from_the_script():
+    atoms = read(DATA / "lammps/in.nacl")
+    write("in.job", atoms)
+    before = run_lammps("include in.job")
+    run = "compute T all temp/cs cores shells\nfix md all nve\ntimestep 0.0002\nrun 5"
+    moves = run_lammps(f"include in.job\n{run}")["positions"] - before["positions"]
+    centres = 0.9 * moves[::2] + 0.1 * moves[1::2]
+    expected = atoms.get_forces() / atoms.get_masses()[:, None] * units.fs**2 / 2
+    assert centres == approx(expected, abs=0.02 * abs(expected).max())
 
 
 def test_the_papers_taper_is_tabulated():

@@ -206,7 +206,7 @@ class _Folder:
     def _coulomb(self, has_exclusions: bool) -> tuple[list[Ranged], dict[str, Any]]:
         control, particles = self._control, self._ions.particles
         settings: dict[str, Any] = {"coulomb_constant": COULOMB_CONSTANT / control.dielectric}
-        if control.method == "exact" or self._request.replaces_coulomb:
+        if control.method == "exact" or self._request.coulomb != "auto":
             return [], settings
         if control.method is None and particles.charges.any():
             raise ForceFieldError(

@@ -46,6 +46,11 @@ class Deck:
         return {name: line for part in parts for name, line in part.keywords.items()}
 
 
+def read_input_alone(text: str, folder: Path) -> Deck:
+    """Without its libraries."""
+    return _Splitter(folder, set()).split(text, "")
+
+
 def read_deck(text: str, folder: Path) -> Deck:
     """Libraries and included files are looked for in `folder`."""
     symbols: set[str] = set()

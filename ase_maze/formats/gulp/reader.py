@@ -16,7 +16,7 @@ from ase_maze.forcefield.assignment import assign_species
 from ase_maze.forcefield.model import ForceField
 from ase_maze.formats.gulp import words
 from ase_maze.formats.gulp.assembly import force_field_of
-from ase_maze.formats.gulp.blocks import read_deck
+from ase_maze.formats.gulp.blocks import read_deck, read_input_alone
 from ase_maze.formats.gulp.structures import Builder, Structure, split_structures
 from ase_maze.formats.gulp.text import read_symbol
 from ase_maze.formats.job import Job, Model, Request
@@ -46,7 +46,12 @@ def _naming(path: Path) -> Iterator[None]:
 
 class _File:
     def __init__(self, path: Path):
-        self._path, self._deck = path, read_deck(read_text(path), path.parent)
+        self._path, text = path, read_text(path)
+        self._library_fault: Exception | None = None
+        try:
+            self._deck = read_deck(text, path.parent)
+        except ForceFieldError as error:  # a viewer can do without the libraries
+            self._deck, self._library_fault = read_input_alone(text, path.parent), error
         self.structures = split_structures(self._deck)
         # With no bonds by distance, `connect` gives them all. Otherwise it is refused.
         self._connected = "noautobond" in self._deck.all_keywords()
@@ -72,6 +77,8 @@ class _File:
 
     def _model(self, structure: Structure, builder: Builder) -> Model:
         with _naming(self._path):
+            if self._library_fault:
+                raise self._library_fault
             try:
                 force_field = _applied(self._shared, builder)
             except ForceFieldError:

@@ -18,6 +18,7 @@ from ase_maze.formats.particles import system
 from ase_maze.formats.particles.ions import Ions
 from ase_maze.formats.particles.translation import translate
 
+_DAMPED = ("dsf", "wolf")
 _EXACT_SUMS = ("ewald", "ewald/disp", "pppm", "pppm/cg", "pppm/stagger", "msm", "msm/cg")
 
 
@@ -109,12 +110,10 @@ class _Reader:
         charged = set(state.types[state.charges != 0].tolist())
         laws = {pair: found for pair, found in pairs.laws.items() if set(pair) <= charged}
         methods = {law.method for found in laws.values() for law in found}
-        if self._request.replaces_coulomb or not charged:
-            damped = [
-                law for found in laws.values() for law in found if law.method in ("dsf", "wolf")
-            ]
-            if damped:  # its cut-off and damping stay the defaults
-                settings["coulomb"] = _damped(damped[0])
+        if self._request.coulomb != "auto" or not charged:
+            damped = [law for found in laws.values() for law in found if law.method in _DAMPED]
+            if damped and self._request.coulomb in _DAMPED:  # its cut-off and damping still hold
+                settings["coulomb"] = {**_damped(damped[0]), "method": self._request.coulomb}
             return []
         if methods <= {"cut"} and not kspace:
             width = np.linalg.norm(np.ptp(state.positions, axis=0))
@@ -145,7 +144,8 @@ class _Reader:
         if law.method == "wolf":
             pairs.record.warn(
                 "LAMMPS's Wolf sum has the forces of its damped shifted force, so that law is "
-                "used. Forces and runs agree with LAMMPS, but the energy is that of coul/dsf."
+                "used. Forces and runs agree with LAMMPS, but the energy is that of coul/dsf. "
+                "Say coulomb='dsf' to agree, or coulomb='wolf' for LAMMPS's energy instead."
             )
         if not kspace:
             settings["coulomb"] = _damped(law)

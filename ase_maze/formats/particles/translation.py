@@ -28,6 +28,7 @@ from ase_maze.formats.particles.system import (
     scaled,
 )
 from ase_maze.formats.text import Record
+from ase_maze.geometry.molecules import Topology, full_cell
 
 _SHORTEST_BOND, _LONGEST_BOND = 0.5, 5.0  # Å
 _OWN_TYPES = "Terms belong to species here, so give the ions that differ types of their own."
@@ -49,6 +50,7 @@ class _Translation:
         self._shares: dict[tuple[str, int, int], tuple[float, float]] = {}
         for relation in graphs.NEAR_RELATIONS if self._listed else ():
             self._find_shares(relation)
+        self._check_cell_size()
 
     def model(self, source: str) -> Model:
         for ranged in self._interactions.ranged:
@@ -72,9 +74,7 @@ class _Translation:
         if (np.diff(np.sort(self._ions.ion_of[listed.members]), axis=1) == 0).any():
             raise listed.record.refusal("a second term between a core and its own shell")
         vectors = particles.positions[ends[:, 1]] - particles.positions[ends[:, 0]]
-        cell = particles.cell[particles.pbc]
-        vectors -= np.rint(vectors @ np.linalg.pinv(cell)) @ cell if len(cell) else 0.0
-        lengths = np.linalg.norm(vectors, axis=1)
+        lengths = np.linalg.norm(self._nearest(vectors), axis=1)
         if lengths.min() < _SHORTEST_BOND or lengths.max() > _LONGEST_BOND:
             worst = lengths.min() if lengths.min() < _SHORTEST_BOND else lengths.max()
             raise listed.record.refusal(
@@ -104,6 +104,34 @@ class _Translation:
                     f"{ions.site_name(b)}",
                     _OWN_TYPES,
                 )
+
+    def _check_cell_size(self) -> None:
+        """Lists know no images. So a path of bonds must not lead to two images of one ion."""
+        ions, particles = self._ions, self._ions.particles
+        changed = {
+            relation
+            for (relation, *sites), shares in self._shares.items()
+            if shares != (1.0, float(self._charged(*sites)))
+        }
+        if not changed or not particles.pbc.any():
+            return
+        first, second = self._graph.bonds.ions.T
+        positions, cell = particles.positions[ions.cores], full_cell(particles.cell, particles.pbc)
+        vectors = self._nearest(positions[second] - positions[first])
+        with_images = Topology.of((first, second, vectors), positions, cell)
+        for relation in graphs.NEAR_RELATIONS:
+            count = len(self._graph.related(relation).ions)
+            if (relation in changed or not count) and count != len(
+                with_images.related(relation).ions
+            ):
+                raise self._listed[0].record.refusal(
+                    f"exclusions in a cell so small that {relation} pairs meet their own images",
+                    "Replicate the system.",
+                )
+
+    def _nearest(self, vectors: np.ndarray) -> np.ndarray:
+        cell = self._ions.particles.cell[self._ions.particles.pbc]
+        return vectors - np.rint(vectors @ np.linalg.pinv(cell)) @ cell if len(cell) else vectors
 
     def _charged(self, *sites: int) -> bool:
         return all(self._ions.particles.charges[self._sites[site]] for site in sites)
