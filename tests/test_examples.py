@@ -44,6 +44,8 @@ def test_code_and_links_in_the_manual(page):
         assert (page.parent / target).exists()
     for block in re.findall(r"```toml\n(.*?)```", text, re.DOTALL):
         Path("model.toml").write_text(block, encoding="utf-8")
+    for name, block in re.findall(r"```text (\S+)\n(.*?)```", text, re.DOTALL):
+        Path(name).write_text(block, encoding="utf-8")
     if blocks := re.findall(r"```python\n(.*?)```", text, re.DOTALL):
         Path("page.py").write_text("\n".join(blocks), encoding="utf-8")
         python("page.py")
