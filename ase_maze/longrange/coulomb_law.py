@@ -16,7 +16,7 @@ import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
 from numpy.polynomial.legendre import leggauss
 
-from ase_maze.compiled.jets import power_series
+from ase_maze.compiled.jets import power_series, step
 from ase_maze.compiled.kernels import inline
 from ase_maze.compiled.lanes import Lanes, at, if_less, lanes, minimum
 from ase_maze.longrange.green import CoulombGreen
@@ -153,13 +153,17 @@ def law_formula(law: CoulombLaw, charges: float, r: Any) -> Any:
 def within_ion_formula(law: CoulombLaw, charges: float, spring: float, square: Any) -> Any:
     """A damped law less 1/r, between a core and its own shell, counted from zero at r = 0.
 
-    The shifted force adds a cone. Its tip is rounded off just enough that a shell on a symmetric
+    The shifted force adds a cone. A parabola replaces its very tip, so that a shell on a symmetric
     site, held by `spring`, still has one resting place.
     """
+    energy = charges * (smooth_formula(law, square) - smooth_at_zero(law, 0))
     slope = charges * law.constant * law.linear
+    if abs(slope) < 1e-12:
+        return energy
     tip = 2 * abs(slope) / spring
-    cone = slope * np.sqrt(square + tip**2) if slope else 0.0
-    return cone + charges * (smooth_formula(law, square) - smooth_at_zero(law, 0))
+    inside = step(tip**2 - square)
+    cone, parabola = np.sqrt(square + inside * tip**2), (square / tip + tip) / 2
+    return energy + slope * (cone + inside * (parabola - cone))
 
 
 def smooth_at_zero(law: CoulombLaw, order: int) -> float:

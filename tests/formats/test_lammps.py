@@ -230,7 +230,7 @@ def save_quartz(repeats, bonded):
 
 
 def test_a_network_with_listed_angles_or_bonds():
-    assert_same_as_lammps(save_quartz(1, bonded=False), energy=1e-3)
+    assert_same_as_lammps(save_quartz(1, bonded=False))
     with pytest.raises(ForceFieldError, match="cell so small"):
         load(save_quartz(1, bonded=True))
     assert_same_as_lammps(save_quartz((3, 3, 2), bonded=True), energy=5e-3)
@@ -293,7 +293,7 @@ def test_a_script_may_make_its_own_shells():
     pair_coeff * *
     """
     script += SPRING + "create_bonds single/bond 1 5 9\ncreate_bonds many cores shells 1 0 0.5\n"
-    assert_same_as_lammps(script + "pair_style born/coul/dsf 0.25 8\n" + BORN)
+    assert_same_as_lammps(script + "pair_style born/coul/dsf 0.25 8\n" + BORN, energy=1e-6)
 
 
 def test_variables_conditions_and_loops():
