@@ -80,6 +80,12 @@ class Snapshot(NamedTuple):
         labels = self.species()
         return [term for term in terms if all(split_site(s)[0] in labels for s in term.sites)]
 
+    def require_distinct_bonds(self, program: str) -> None:
+        """A list of bonds names two ions, and means the nearest image."""
+        bonds = np.sort(self.bonds)
+        if len(np.unique(bonds, axis=0)) < len(bonds) or (bonds[:, 0] == bonds[:, 1]).any():
+            raise inexpressible(program, "bonds to two images of one ion", "repeat the cell.")
+
     def turned(self) -> "Snapshot":
         """With the periodic vectors first and right-handed: a along x, and b in the xy plane."""
         atoms, count = self.atoms.copy(), int(self.atoms.pbc.sum())

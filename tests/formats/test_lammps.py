@@ -71,14 +71,16 @@ def load(script, **options):
     return read("in.job", **{"accuracy": 1e-7, "tolerance": 1e-8, **options})
 
 
+def lammps_with_our_shells(script, atoms):
+    """The shells are the particles after the cores."""
+    shells = enumerate(atoms.calc.get_shell_positions(atoms)[atoms.numbers == 8], len(atoms) + 1)
+    moves = [f"set atom {i} x {x} y {y} z {z}" for i, (x, y, z) in shells]
+    return run_lammps("\n".join([script, *moves]))
+
+
 def assert_same_as_lammps(script, energy=2e-4, force=2e-4, **options):
-    """LAMMPS is given our shells, which are the particles after the cores."""
     atoms = load(script, **options)
-    shells = atoms.calc.get_shell_positions(atoms)[atoms.numbers == 8]
-    moves = [
-        f"set atom {i} x {x} y {y} z {z}" for i, (x, y, z) in enumerate(shells, len(atoms) + 1)
-    ]
-    found = run_lammps("\n".join([script, *moves]))
+    found = lammps_with_our_shells(script, atoms)
     assert energy is None or atoms.get_potential_energy() == approx(found["energy"], abs=energy)
     assert atoms.get_forces() == approx(found["forces"][: len(atoms)], abs=force)
     assert abs(found["forces"][len(atoms) :]).max() < force
@@ -155,6 +157,10 @@ STYLES = {
     "lennard": overlaid("lennard/mdf 4 7", "3 3 9000 30 3.5 6.5"),
     "zbl": overlaid("zbl 2 3.6", "1 1 12 12", "1 2 12 8"),
     "field": BUCK + EWALD + "fix e all efield 0.1 0 -0.2\nfix_modify e energy yes",
+    "shift, then another style": "pair_style lj/cut 5\npair_modify shift yes\n" + BUCK + EWALD,
+    "shift, then the same": BUCK + "pair_modify shift yes\n" + BUCK + EWALD,
+    "overlay does not mix": overlaid("lj/cut 6", "1 1 0.02 2.2", "3 3 0.05 2.6"),
+    "shifted others": overlaid("pedone 5.5", "1 3 0.04 1.1 2.5 5") + "pair_modify shift yes",
     "quartic": BUCK + EWALD + "bond_style class2\nbond_coeff 1 0 20 0 900",
 }
 
@@ -162,6 +168,17 @@ STYLES = {
 @pytest.mark.parametrize("name", STYLES)
 def test_pair_styles(name):
     assert_same_as_lammps(HEAD + SPRING + STYLES[name])
+
+
+def test_the_damped_law_as_a_style_of_its_own():
+    """This style's fit to erfc blurs the force within an ion, so whole ions are compared."""
+    script = HEAD + SPRING + "pair_style hybrid/overlay coul/dsf 0.2 9 buck 7\ndielectric 1.1\n"
+    atoms = load(script := script + "pair_coeff * * coul/dsf\npair_coeff 1 3 buck 1295 0.3 0")
+    found = lammps_with_our_shells(script, atoms)
+    forces = found["forces"][: len(atoms)]
+    forces[atoms.numbers == 8] += found["forces"][len(atoms) :]
+    assert atoms.get_forces() == approx(forces, abs=1e-5)
+    assert atoms.get_potential_energy() == approx(found["energy"], abs=2e-4)
 
 
 def test_wolf_gives_lammps_forces_or_on_request_its_energy():
@@ -181,6 +198,9 @@ def test_tables(grid, power):
     assert_same_as_lammps(HEAD + SPRING + overlaid("table spline 5000", "1 1 t B 6.5", "3 3 t B"))
 
 
+DAMPED = "kspace_style none\npair_style born/coul/dsf/cs 0.2 9\npair_coeff * * 0 1 0 0 0"
+
+
 def save_water(angles=4):
     atoms = water()
     atoms.cell *= 1.5
@@ -198,7 +218,14 @@ def save_water(angles=4):
 
 
 @pytest.mark.parametrize(
-    "special", ["", "special_bonds lj 0 0.3 1 coul 0 0.5 1", "special_bonds fene"]
+    "special",
+    [
+        "",
+        "special_bonds lj 0 0.3 1 coul 0 0.5 1",
+        "special_bonds fene",
+        "special_bonds lj 0 1 1\nspecial_bonds coul 0 1 1",
+        DAMPED,
+    ],
 )
 def test_molecules(special):
     assert_same_as_lammps(save_water() + special)
@@ -373,6 +400,7 @@ def test_ions_of_one_type_with_two_charges_are_two_species():
         ("variable x equal sin(step)\nfix e all efield v_x 0 0", "line 13.*only a constant"),
         ("special_bonds coul 1 1 1", "line 12.*own shell"),
         ("neigh_modify exclude type 1 1", "line 12.*exclude"),
+        ("fix f all setforce 0 0 0.1", "line 12.*fix setforce"),
         ("kspace_style none", "line 6.*need each other"),
         (
             "pair_style hybrid coul/long 9 buck 7\npair_coeff * * coul/long\n"

@@ -131,6 +131,36 @@ def test_water_keeps_its_bonds_masses_and_momenta(given):
     assert_reads_back("job.gin", atoms)
 
 
+def test_torsions_and_scaled_neighbours():
+    peroxide = Atoms("HOOH", [(0.1, 0.95, 0), (0, 0, 0), (1.45, 0, 0), (1.6, 0.4, 0.85)])
+    chain = {"sites": ["H.core", "O.core", "O.core", "H.core"], "scope": "bonded"}
+    bend = {"sites": chain["sites"][:3], "scope": "bonded", "theta0": 100.0, "k": 3.0}
+    model = {
+        "species": {"O": {"core_charge": -0.4}, "H": {"core_charge": 0.4}},
+        "molecules": {
+            "radii": {"O": 0.73, "H": 0.37},
+            "exclude_coulomb": "1-3",
+            "coulomb_scale14": 0.5,
+        },
+        "pairs": [
+            {
+                "form": "harmonic",
+                "sites": ["O.core"] * 2,
+                "k": 9.0,
+                "k3": -4.0,
+                "r0": 1.4,
+                "scope": "bonded",
+            }
+        ],
+        "angles": [{"form": "cosine", **bend}, {"form": "harmonic", "k3": 2.0, **bend}],
+        "torsions": [{"form": "cosine", "k": 0.1, "n": 2, "phi0": 180.0, **chain}],
+    }
+    peroxide.calc = ShellModel(model)
+    assert_lammps_agrees(peroxide, per_ion=1e-7)
+    assert_reads_back("job.gin", peroxide)
+    assert_reads_back("in.job", peroxide)
+
+
 def test_any_orientation_and_a_field():
     left_handed = crystal_for("MgO-GULP")
     left_handed.cell = [[1, 3, 0], [0, 0, 1], [0, 1, 0]] @ left_handed.cell.array

@@ -104,8 +104,7 @@ class _Writer:
     def _bonding(self) -> Iterator[str]:
         molecules, bonds = self._molecules, np.sort(self._snapshot.bonds)
         if molecules and self._lists_bonds:
-            if len(np.unique(bonds, axis=0)) < len(bonds) or (bonds[:, 0] == bonds[:, 1]).any():
-                raise inexpressible("GULP", "bonds to two images of one ion", "repeat the cell.")
+            self._snapshot.require_distinct_bonds("GULP")
             yield from (f"connect {first} {second}" for first, second in bonds + 1)
         elif molecules:
             yield f"rtol {numbers(molecules.tolerance)}"

@@ -133,7 +133,8 @@ class Setup:
     def _do_fix(self, command: Command) -> None:
         name, style = command.record.word(1), command.record.word(3)
         self.state.fixes.pop(name, None)
-        if not words.only_steers(style):
+        pushes = any(word.strip("+-.0") not in ("", "NULL") for word in command.record.words[4:7])
+        if not words.only_steers(style) or (style == "setforce" and pushes):
             self.state.fixes[name] = _or_its_error(command.checked)
 
     def _do_unfix(self, record: Record) -> None:
@@ -263,7 +264,10 @@ class Setup:
         if record.word(1) not in ("group", "region"):
             raise record.refusal(f"delete_atoms {record.words[1]}", words.SAVE_IT)
         state, doomed = self.state, selected(self.state, record.words[1], record.word(2), record)
-        if dict(zip(record.words[3::2], record.words[4::2], strict=False)).get("mol") == "yes":
+        options = dict(zip(record.words[3::2], record.words[4::2], strict=False))
+        if options.get("compress") != "no" and state.atom_style in ("atomic", "charge"):
+            state.renumbered |= bool(doomed.any())
+        if options.get("mol") == "yes":
             doomed = doomed | np.isin(state.molecules, np.setdiff1d(state.molecules[doomed], [0]))
         state.keep(~doomed)
 

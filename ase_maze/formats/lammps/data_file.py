@@ -26,7 +26,7 @@ def read_data(path: Path, command: Record, state: State) -> None:
     while options:
         word = options.pop(0)
         if word == "fix" and len(options) >= 3:
-            fix_sections.add(options[2].lower())
+            fix_sections.add(options[0 if options[2] == "NULL" else 2].lower())
             del options[:3]
         elif word.startswith("extra/") and options:
             kind, amount = word.split("/")[1], command.whole(options.pop(0), 0, MAX_TYPES)

@@ -66,15 +66,10 @@ class Layout:
 
     def topology(self) -> Topology:
         atoms, (first, second) = self.snapshot.atoms, self.snapshot.bonds.T
+        self.snapshot.require_distinct_bonds("LAMMPS")
         vectors = self._nearest(atoms.positions[second] - atoms.positions[first])
-        if (
-            len(np.unique(np.sort(self.snapshot.bonds), axis=0)) < len(first)
-            or (first == second).any()
-        ):
-            raise inexpressible("LAMMPS", "bonds to two images of one ion", "repeat the cell.")
-        return Topology.of(
-            (first, second, vectors), atoms.positions, full_cell(atoms.cell.array, atoms.pbc)
-        )
+        cell = full_cell(atoms.cell.array, atoms.pbc)
+        return Topology.of((first, second, vectors), atoms.positions, cell)
 
     def _nearest(self, vectors: np.ndarray) -> np.ndarray:
         atoms = self.snapshot.atoms

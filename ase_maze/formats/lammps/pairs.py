@@ -144,10 +144,7 @@ class PairModel:
             elif key == "tail" and on:
                 remedy = "Remove it: it adds to the energy and the pressure, but to no force."
                 raise record.refusal("pair_modify tail", remedy)
-            elif not key.startswith(("tab", "tail", "neigh/trim")) and (key, on) != (
-                "compute",
-                True,
-            ):
+            elif not (key.startswith(("tab", "tail", "neigh/trim")) or (key == "compute" and on)):
                 raise record.refusal(f"pair_modify {key} {value}")
 
     def _assign(self, record: Record) -> None:
@@ -169,11 +166,8 @@ class PairModel:
             style, words = self._pick(words, record)
         if style.base in THREE_BODY:
             self._three_body[style] = _Given(words, record)
-            pairs = [
-                pair
-                for pair in pairs
-                if "NULL" not in (words[t : t + 1][0] for t in pair if t < len(words))
-            ]
+            unmapped = {number for number, name in enumerate(words) if name == "NULL"}
+            pairs = [pair for pair in pairs if not unmapped & set(pair)]
         if self._kind == "hybrid":
             self._clear(pairs)
         style.given.update(dict.fromkeys(pairs, _Given(words, record)))
@@ -189,7 +183,7 @@ class PairModel:
             acting = self._mixable(pair)
         self.laws[pair] = []
         for style in acting:
-            record = style.given.get(pair, style.given.get((pair[0], pair[0]))).record  # type: ignore[union-attr]
+            record = style.given[pair if pair in style.given else (pair[0], pair[0])].record
             with blaming(record):
                 entries, law = self._entries(style, pair, record)
             self.laws[pair] += [law] if law else []
@@ -243,7 +237,7 @@ class PairModel:
         if law and law.method == "cut":
             law = law._replace(cutoff=numbers.pop())
         if style.base == "zbl":
-            return styles.zbl(*numbers, COULOMB_CONSTANT), None  # type: ignore[call-arg]
+            return styles.zbl(COULOMB_CONSTANT, *numbers), None
         if not style.base or numbers[-1] <= 0:
             return [], law
         shape = styles.PAIRS[style.base]

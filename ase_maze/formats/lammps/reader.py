@@ -102,6 +102,8 @@ class _Reader:
                 raise record.refusal("neigh_modify exclude or include")
             elif name == "kspace_modify" and following.get("compute") in ("no", "off"):
                 raise record.refusal("kspace_modify compute no")
+            elif following.get("slab") == "nozforce":
+                raise record.refusal("kspace_modify slab nozforce", "Write 'slab 3.0'.")
         return dielectric
 
     def _coulomb(self, pairs: PairModel, settings: dict[str, Any]) -> list[system.Ranged]:

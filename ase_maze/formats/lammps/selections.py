@@ -26,7 +26,7 @@ def selected(state: State, style: str, word: str, record: Record) -> np.ndarray:
         return np.isin(state.types, state.types_in("atom", word, record))
     if style not in ("atom", "mol"):
         raise record.refusal(f"{record.words[0]} {style}", SAVE_IT)
-    values = state.ids if style == "atom" else state.molecules
+    values = state.known_ids(record) if style == "atom" else state.molecules
     low, star, high = word.partition("*")
     high = high if star else low
     return (values >= record.whole(low or "0")) & (values <= record.whole(high or "1e15"))
@@ -44,9 +44,10 @@ def group_members(state: State, record: Record) -> np.ndarray:
         first, *others = (state.group(name, record) for name in rest)
         others = [~other for other in others] if style == "subtract" else others
         return reduce(operator.or_ if style == "union" else operator.and_, others, first)
-    values = {"type": state.types, "id": state.ids, "molecule": state.molecules}.get(style)
-    if values is None:
+    if style not in ("type", "id", "molecule"):
         raise record.refusal(f"a group of the style {style!r}", SAVE_IT)
+    values = state.types if style == "type" else state.molecules
+    values = state.known_ids(record) if style == "id" else values
     rest = [str(state.labels.get("atom", {}).get(word, word)) for word in rest]
     if rest[0] in _COMPARISONS:
         return _COMPARISONS[rest[0]](values, record.value(record.word(4)))

@@ -45,6 +45,7 @@ class State:
     charges: np.ndarray = _no_rows()
     positions: np.ndarray = _no_rows(3)
     velocities: np.ndarray = _no_rows(3)
+    renumbered: bool = False  # whether LAMMPS would have given them new ids, in its own order
     groups: dict[str, np.ndarray | Exception] = field(default_factory=dict)
     regions: dict[str, Region | Exception] = field(default_factory=dict)
     # By "atom" or a key of LISTS.
@@ -64,6 +65,12 @@ class State:
     def require_box(self, record: Record) -> None:
         if not len(self.cell):
             raise record.error("there is no box yet. This belongs after read_data or create_box.")
+
+    def known_ids(self, record: Record) -> np.ndarray:
+        if self.renumbered:
+            remedy = "Add 'compress no' to that command, and use the ids from before it."
+            raise record.refusal("ids after a delete_atoms that renumbers the atoms", remedy)
+        return self.ids
 
     def types_in(self, kind: str, word: str, record: Record) -> range:
         """A type, a label, or a range such as 2*4."""

@@ -51,7 +51,7 @@ PAIRS = {
 }
 
 
-def zbl(first: float, second: float, inner: float, outer: float, constant: float) -> list[Entry]:
+def zbl(constant: float, first: float, second: float, inner: float, outer: float) -> list[Entry]:
     """Four screened Coulomb terms, and the polynomial that brings them smoothly to zero."""
     weights, decays, length = _ZBL
     length /= math.pow(first, 0.23) + math.pow(second, 0.23)

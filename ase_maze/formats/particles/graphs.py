@@ -26,6 +26,16 @@ def graph_of(count: int, bonds: np.ndarray) -> Topology:
     return Topology(count, Groups.of_pairs(first, second, np.zeros((len(first), 3), np.int64)))
 
 
+def relation_of(graph: Topology, pairs: np.ndarray) -> np.ndarray:
+    """How many bonds apart each pair is: 1, 2 or 3, and 0 for any more."""
+    weights, steps = [graph.count, 1], np.zeros(len(pairs), dtype=np.int64)
+    keys = np.sort(pairs) @ weights
+    for step, relation in enumerate(NEAR_RELATIONS, 1):
+        if not steps.all():
+            steps[np.isin(keys, np.sort(graph.related(relation).ions) @ weights)] = step
+    return steps
+
+
 def bonded_groups(graph: Topology, key: str, allowed: list[np.ndarray]) -> np.ndarray:
     """Every group along the bonds, in every order. `allowed` masks who may take each place."""
     arms = arms_of(key)

@@ -7,10 +7,12 @@ of its species. That is the same model only if the list names them all, so this 
 import json
 from collections import defaultdict
 from collections.abc import Iterator
+from contextlib import suppress
 from itertools import product
 
 import numpy as np
 
+from ase_maze.errors import ForceFieldError
 from ase_maze.forcefield.forms.pair_base import RELATIONS, PairForm
 from ase_maze.forcefield.model import ForceField
 from ase_maze.forcefield.schema import GROUP_KINDS
@@ -35,22 +37,42 @@ _OWN_TYPES = "Terms belong to species here, so give the ions that differ types o
 
 
 def translate(ions: Ions, interactions: Interactions, source: str) -> Model:
-    return _Translation(ions, interactions).model(source)
+    try:
+        return _Translation(ions, interactions, cross_bonds=False).model(source)
+    except ForceFieldError:
+        with suppress(ForceFieldError):
+            return _Translation(ions, interactions, cross_bonds=True).model(source)
+        raise
 
 
 class _Translation:
-    def __init__(self, ions: Ions, interactions: Interactions):
+    """With `cross_bonds`, a bond across an angle or a torsion is a 1-3 or 1-4 term, and no link."""
+
+    def __init__(self, ions: Ions, interactions: Interactions, cross_bonds: bool):
         self._ions, self._interactions = ions, interactions
         self._species, self._sites = ions.species_table(), ions.sites()
         self._terms: dict[str, list[Entry]] = defaultdict(list)
         self._listed = [listed for listed in interactions.listed if len(listed.members)]
-        arms = [np.empty((0, 2), np.int64), *map(self._arms, self._listed)]
-        self._graph = graphs.graph_of(len(ions.cores), np.concatenate(arms))
+        self._graph = self._links(self._listed)
+        if cross_bonds:
+            angles = self._links([listed for listed in self._listed if listed.key != "pairs"])
+            bonds = self._graph.bonds.ions
+            across = graphs.relation_of(angles, bonds) > 1
+            self._graph = graphs.graph_of(len(ions.cores), bonds[~across])
         # By relation and two sites: the shares of pair terms and of Coulomb's law that remain.
         self._shares: dict[tuple[str, int, int], tuple[float, float]] = {}
         for relation in graphs.NEAR_RELATIONS if self._listed else ():
             self._find_shares(relation)
         self._check_cell_size()
+        for members, *shares, record in interactions.exclusions if cross_bonds else ():
+            pairs = ions.ion_of[members]
+            pairs = pairs[pairs[:, 0] != pairs[:, 1]]
+            if shares != [1, 1] and not graphs.relation_of(self._graph, pairs).all():
+                raise record.refusal("an exclusion beyond 1-4 pairs")
+
+    def _links(self, terms: list[Listed]) -> Topology:
+        arms = [np.empty((0, 2), np.int64), *map(self._arms, terms)]
+        return graphs.graph_of(len(self._ions.cores), np.concatenate(arms))
 
     def model(self, source: str) -> Model:
         for ranged in self._interactions.ranged:
@@ -178,33 +200,52 @@ class _Translation:
                     self._append(key, {**scaled(entry, share), "scope": scope}, sites, record)
 
     def _add_listed(self) -> None:
-        ions = self._ions
         found: dict[tuple[str, str, tuple[int, ...]], list[Listed]] = defaultdict(list)
         for listed in self._listed:
-            sites = ions.site_of[listed.members]
-            examples, which = distinct_rows(sites)
-            for entry, (index, row) in product(listed.entries, enumerate(sites[examples].tolist())):
-                orders = graphs.orders_of(listed.key)
-                if listed.key == "angles" and len(set(entry.get("rho", ()))) > 1:
-                    orders = orders[:1]  # its two decay lengths give the angle a direction
-                order = min(orders, key=lambda order: [row[i] for i in order])  # noqa: B023
-                members = listed.members[which == index][:, order]
-                name = listed.key, json.dumps(entry, sort_keys=True), tuple(row[i] for i in order)
-                found[name].append(listed._replace(members=members))
+            for entry in listed.entries:
+                for scope, sites, members in self._classes(listed, entry):
+                    text = json.dumps({**entry, "scope": scope}, sort_keys=True)
+                    found[listed.key, text, sites].append(listed._replace(members=members))
         for (key, text, sites), parts in found.items():
-            entry, record = json.loads(text), parts[0].record
-            if is_nothing(entry):
-                continue
-            members = np.concatenate([part.members for part in parts])
-            alike = [o for o in graphs.orders_of(key) if tuple(sites[i] for i in o) == sites]
-            every_order = np.concatenate([members[:, order] for order in alike])
-            repeats = np.bincount(distinct_rows(every_order)[1])
-            allowed = [ions.species == site // 2 for site in sites]
-            possible = len(graphs.bonded_groups(self._graph, key, allowed))
-            if len(repeats) != possible or repeats.min() != repeats.max():
-                raise record.refusal(
-                    f"a term on only {len(repeats) // len(alike)} of the {possible // len(alike)} "
-                    f"bonded groups {', '.join(map(ions.site_name, sites))}, or unevenly on them",
-                    _OWN_TYPES,
+            if not is_nothing(entry := json.loads(text)):
+                members = np.concatenate([part.members for part in parts])
+                times = self._times_listed(
+                    parts[0]._replace(members=members), entry["scope"], sites
                 )
-            self._append(key, {**scaled(entry, repeats[0]), "scope": "bonded"}, sites, record)
+                self._append(key, scaled(entry, times), sites, parts[0].record)
+
+    def _classes(
+        self, listed: Listed, entry: Entry
+    ) -> Iterator[tuple[str, tuple[int, ...], np.ndarray]]:
+        """The rows, split by their scope and their sites, which are put into one order."""
+        orders, steps = graphs.orders_of(listed.key), np.ones(len(listed.members), dtype=np.int64)
+        if listed.key == "angles" and len(set(entry.get("rho", ()))) > 1:
+            orders = orders[:1]  # its two decay lengths give the angle a direction
+        if listed.key == "pairs":
+            steps = graphs.relation_of(self._graph, self._ions.ion_of[listed.members])
+        table = np.c_[steps, self._ions.site_of[listed.members]]
+        examples, which = distinct_rows(table)
+        for index, (step, *row) in enumerate(table[examples].tolist()):
+            sites, order = min((tuple(row[i] for i in order), order) for order in orders)
+            scope = "bonded" if step == 1 else graphs.NEAR_RELATIONS[step - 1]
+            yield scope, sites, listed.members[which == index][:, order]
+
+    def _times_listed(self, listed: Listed, scope: str, sites: tuple[int, ...]) -> int:
+        """How often the rows name each group of these sites. It must be the same for all."""
+        ions, orders = self._ions, graphs.orders_of(listed.key)
+        alike = [order for order in orders if tuple(sites[i] for i in order) == sites]
+        every_order = np.concatenate([listed.members[:, order] for order in alike])
+        repeats = np.bincount(distinct_rows(every_order)[1])
+        allowed = [ions.species == site // 2 for site in sites]
+        if scope == "bonded":
+            possible = len(graphs.bonded_groups(self._graph, listed.key, allowed))
+        else:
+            first, second = self._graph.related(scope).both_ways().ions.T
+            possible = int((allowed[0][first] & allowed[1][second]).sum())
+        if len(repeats) != possible or repeats.min() != repeats.max():
+            raise listed.record.refusal(
+                f"a term on only {len(repeats) // len(alike)} of the {possible // len(alike)} "
+                f"{scope} groups {', '.join(map(ions.site_name, sites))}, or unevenly on them",
+                _OWN_TYPES,
+            )
+        return int(repeats[0])
