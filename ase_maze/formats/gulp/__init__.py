@@ -1,4 +1,4 @@
-"""Reads the force field of a GULP library or input. docs/gulp.md states the rules."""
+"""Reads and writes GULP's files. docs/gulp.md states the rules."""
 
 from ase_maze.formats.gulp.assembly import parse_gulp
 

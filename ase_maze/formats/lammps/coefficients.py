@@ -115,7 +115,7 @@ class Coefficients:
             curves[_NEAREST, self._law.cutoff] = curve
         for term in self._between(sites):
             if term.long_range or "own" in term.scope:
-                feature = "long_range" if term.long_range else "the scope 'own'"
+                feature = "long_range" if term.long_range else "scope 'own'"
                 raise inexpressible("LAMMPS", term, f"its core-shell styles have no {feature}.")
             if "inter" not in term.scope or term.reach <= _NEAREST:
                 continue
@@ -233,7 +233,7 @@ class Coefficients:
             or any(term.rmins)
             or len(self._layout.snapshot.bonds)
         ):
-            reason = "by distance it finds only harmonic angles, and none in molecules."
+            reason = "by distance it finds only quadratic angles, and none in molecules."
             raise inexpressible("LAMMPS", term, reason)
         if first == last and term.cutoffs[0] != term.cutoffs[1]:
             raise inexpressible("LAMMPS", term, "alike ends have one cut-off there.")
