@@ -14,7 +14,7 @@ from ase_maze.formats.lammps.formulas import evaluate
 from ase_maze.formats.lammps.variables import LONGEST_LINE, Variables
 from ase_maze.formats.text import Record, read_text
 
-_MOST_COMMANDS, _DEEPEST_INCLUDE = 100_000, 16
+_MOST_REPEATS, _DEEPEST_INCLUDE = 20_000, 16
 _WORD = re.compile(r'"""(.*?)"""|"([^"]*)"|\'([^\']*)\'|(\S+)', re.DOTALL)
 _COMMENT = re.compile(r'(""".*?"""|"[^"]*"|\'[^\']*\')|#.*', re.DOTALL)
 _CURLY_QUOTES = str.maketrans("“”‘’", "\"\"''")
@@ -95,10 +95,10 @@ class Script:
 
     def commands(self) -> Iterator[Command]:
         for count, (file, number, text) in enumerate(self._lines()):
-            if count > _MOST_COMMANDS:
+            if count > _MOST_REPEATS + sum(map(len, self._files.values())):
                 raise Record(file, number, _split(text)).error(
-                    f"the script has not come to a run after {_MOST_COMMANDS:,} commands. Does it "
-                    "loop without end?"
+                    f"the script has repeated {_MOST_REPEATS:,} commands and come to no run. Does "
+                    "it loop without end?"
                 )
             if text.split()[0].lower() in words.STEERING:
                 continue
