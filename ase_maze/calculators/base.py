@@ -191,7 +191,7 @@ class HiddenStateCalculator(Calculator):
 
     def _note_momenta(self, atoms: Atoms) -> None:
         momenta = atoms.arrays.get("momenta")
-        self._state = State(*self._state[:3], None if momenta is None else momenta.copy())
+        self._state = self._state._replace(momenta=None if momenta is None else momenta.copy())
 
     def _calculate_afresh(self, atoms: Atoms) -> None:
         last, geometry = self._state.solution, Geometry.view(atoms).copy()
@@ -205,16 +205,15 @@ class HiddenStateCalculator(Calculator):
     def _advance(self, atoms: Atoms, geometry: Geometry, solve: Solve, in_a_run: bool) -> None:
         """Solve for a new geometry or new options, and make that the state."""
         state, setup = self._state, self._current_setup()
-        history = state.history if in_a_run and state.continues(setup, geometry) else None
+        history, follow = state.guide(setup, geometry, in_a_run)
         # With new options, the same step of a run may be solved again.
         again = bool(history and state.solution and not state.solution.geometry.changes(geometry))
 
         def attempt(at: Configuration) -> tuple[Solution, np.ndarray, bool]:
-            if history is not None:
+            if history is not None and follow:
+                guess = history.latest if again else history.predict()
                 try:
-                    return *solve(
-                        at, geometry, history.latest if again else history.predict()
-                    ), True
+                    return *solve(at, geometry, guess), True
                 except (CollapseError, ConvergenceError):
                     pass  # a poor prediction must not be the cause of a failure
             return *solve(at, geometry, None), False
@@ -225,11 +224,11 @@ class HiddenStateCalculator(Calculator):
                 "The energy or a force is not finite. Look for overlapping ions, and for a "
                 "parameter with a wrong exponent."
             )
-        if history is None or not followed:
+        if history is None or followed != follow:
             history = Predictor(tracked)
         else:  # it changes in place, which at worst slows the next solve
             (history.amend if again else history.record)(tracked)
-        self._publish(atoms, state.with_solution(binding, solution, history))
+        self._publish(atoms, state.with_solution(binding, solution, history, followed))
         self._warn_if_charged(binding)
 
     def _explore(

@@ -13,6 +13,7 @@ from ase_maze.geometry.ion_arrays import ion_array
 from ase_maze.geometry.lattice import Lattice, transform_rows
 
 _ROUNDING = 1e-10  # Å; what wrapping or shifting may do to a position
+_CLEAR_MOVE = 1e-5  # Å
 _FARTHEST = 1e8  # Å
 _FEW = 20_000  # numbers; below this, bytes compare faster than arrays
 _FULL = 1e-3  # how far the rounded occupancy of a full site may be from one
@@ -130,15 +131,20 @@ class Geometry(NamedTuple):
 
     def near(self, other: "Geometry", distance: float) -> bool:
         """Whether no coordinate moved by `distance`, apart from wrapping and from strain."""
-        moves = self.positions - other.positions
-        if largest(moves.ravel()) < distance:
+        if largest((self.positions - other.positions).ravel()) < distance:
             return True
-        if not identical(self.pbc, other.pbc):
-            return False
-        if self.pbc.all() and not identical(self.cell, other.cell):
-            strain = np.linalg.solve(other.cell, self.cell)
-            moves = self.positions - transform_rows(other.positions, strain)
-        return self._shortest(moves) < distance
+        return identical(self.pbc, other.pbc) and self._shortest(self._moves(other)) < distance
+
+    def most_moved_since(self, earlier: "Geometry") -> bool:
+        """Whether, apart from strain, over a quarter of the coordinates have clearly changed."""
+        moves = self._moves(earlier)
+        return 4 * np.count_nonzero(abs(moves) > _CLEAR_MOVE) > moves.size > 12
+
+    def _moves(self, earlier: "Geometry") -> np.ndarray:
+        if not self.pbc.all() or identical(self.cell, earlier.cell):
+            return self.positions - earlier.positions
+        strain = np.linalg.solve(earlier.cell, self.cell)
+        return self.positions - transform_rows(earlier.positions, strain)
 
     def _shortest(self, moves: np.ndarray) -> float:
         """The largest component of the moves, once whole cell vectors are taken out."""

@@ -27,6 +27,7 @@ from ase_maze.terms.ions import Ions
 from ase_maze.terms.linearization import Linearization
 
 _STRONG = 0.005  # of the softest spring; SHAKE sweeps over no weaker couplings
+_SHORT_STEP = 2e-3  # Å; after a longer one, another evaluation is needed anyway
 _PAPER_ETA = 0.33  # across the field
 _MAX_STIFFNESS_RATIO = 4.0  # spring over |w|; beyond it the paper's velocity gradients fail
 
@@ -184,14 +185,14 @@ class _ShellJacobian(Jacobian):
         return step
 
     def solve(self, right_side: np.ndarray, target: float) -> LinearStep:
-        smooth = super().solve(right_side, target)
-        if smooth.downhill is not None or self._at.gauge.held:
-            return smooth
-        jumps = self.linearization.jumps(smooth.step)
-        if jumps is None or largest(jumps) < target / 2:
-            return smooth
-        step, products, downhill = super().solve(-jumps, target / 2)
-        return LinearStep(smooth.step + step, smooth.products + products, downhill)
+        linear = super().solve(right_side, target)
+        if linear.downhill is not None or self._at.gauge.held or largest(linear.step) > _SHORT_STEP:
+            return linear
+        remainder = self.linearization.remainder(linear.step)
+        if remainder is None or largest(remainder) < target / 2:
+            return linear
+        step, products, downhill = super().solve(-remainder, target / 2)
+        return LinearStep(linear.step + step, linear.products + products, downhill)
 
     def strong_part(self) -> sparse.csr_array:
         ions, linearization = self._at.ions, self.linearization
@@ -208,7 +209,7 @@ class _ShellJacobian(Jacobian):
 
 class ShellEquations(Equations):
     max_step = 0.1  # Å; too short to hop over a barrier
-    linear_range = 2e-4  # Å
+    linear_range = 4e-4  # Å
 
     def __init__(self, at: Configuration, drive: Drive):
         self._at, self._ions, self._drive = at, at.ions, drive

@@ -24,6 +24,7 @@ from ase_maze.solvers.solver import Solver
 from ase_maze.terms.ions import Ions, Settings
 
 _LONGEST_FOLLOWED_MOVE = 0.5  # Å; after a longer one, the hidden variables start from scratch
+_TRUSTED_MOVE, _SHORTEST_PATH = 0.2, 3  # Å, and geometries; see `guide`
 _LONGEST_STEP, _NEARLY_STILL = 1.0, 0.02  # Å; see `binding_for`
 _REMEMBERED_TOPOLOGIES = 3  # so that a look at another structure does not cost a run its bonds
 
@@ -84,6 +85,7 @@ class State(NamedTuple):
     solution: Solution | None = None
     history: Predictor | None = None
     momenta: np.ndarray | None = None  # the latest that went with the solution
+    anchor: Geometry | None = None  # the latest at which the variables were solved from scratch
 
     def _same_variables(self, setup: Setup, geometry: Geometry) -> bool:
         if self.solution is None or not self.solution.geometry.same_ions(geometry):
@@ -113,7 +115,24 @@ class State(NamedTuple):
             solution and self.was_pulled(setup, geometry) and solution.geometry.equivalent(geometry)
         )
 
-    def continues(self, setup: Setup, geometry: Geometry) -> bool:
+    def guide(
+        self, setup: Setup, geometry: Geometry, in_a_run: bool
+    ) -> tuple[Predictor | None, bool]:
+        """The history that this geometry goes on from, if any, and whether to start from it.
+
+        An optimizer's path is followed like a run's, but only near a minimum that was found from
+        scratch. Finite differences never are, since they would magnify the solver's noise.
+        """
+        if self.solution is None or self.history is None or not self._continues(setup, geometry):
+            return None, False
+        if in_a_run:
+            return self.history, True
+        if self.solution.pull is not None or not geometry.most_moved_since(self.solution.geometry):
+            return None, False
+        trusted = self.anchor is not None and geometry.near(self.anchor, _TRUSTED_MOVE)
+        return self.history, trusted and self.history.count >= _SHORTEST_PATH
+
+    def _continues(self, setup: Setup, geometry: Geometry) -> bool:
         """Whether the ions are near enough to the last ones for their variables to be followed."""
         solution = self.solution
         return bool(
@@ -152,11 +171,14 @@ class State(NamedTuple):
         if self.bindings[0].wraps is not None:
             self.bindings[0].owners.add(atoms)
 
-    def with_solution(self, binding: Binding, solution: Solution, history: Predictor) -> "State":
+    def with_solution(
+        self, binding: Binding, solution: Solution, history: Predictor, followed: bool = True
+    ) -> "State":
         topology = binding.ions.topology
         others = [old for old in self.bindings if old.ions.topology not in (None, topology)]
         bindings = binding, *others[: _REMEMBERED_TOPOLOGIES - 1]
-        return State(bindings, solution, history, solution.geometry.momenta)
+        anchor = self.anchor if followed else solution.geometry
+        return State(bindings, solution, history, solution.geometry.momenta, anchor)
 
 
 def bind(setup: Setup, geometry: Geometry, topology: Topology | None = None) -> Binding:

@@ -17,7 +17,7 @@ def newton(equations: Equations, start: np.ndarray, tolerance: float) -> Outcome
     while errors[-1] > tolerance and len(errors) <= MAX_ITERATIONS and stalls < _MAX_STALLS:
         jacobian, error = equations.jacobian(), largest(residual)
         # Solving more finely than the linear model holds would be wasted.
-        forcing = 1e-5 if equations.linear else min(max(1e-3 * error, 1e-5), 0.05)
+        forcing = 1e-5 if equations.linear else min(max(4e-3 * error, 1e-5), 0.05)
         step, used, downhill = jacobian.solve(-residual, max(_AIM * tolerance, forcing * error))
         products += used
         unbounded = downhill is not None

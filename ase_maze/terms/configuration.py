@@ -67,8 +67,10 @@ class Configuration:
         self.model, self.ions, self.positions = model, model.ions, positions
         self._cell, self._wraps = cell, wraps
         self._charges = model.ions.charges
-        self._kept: dict[Hashable, tuple[Any, Any]] = previous._kept if previous else {}
+        self._kept: dict[Hashable, tuple[Any, Any] | None] = previous._kept if previous else {}
         self._listing: _Listing | None = previous._listing if previous else None
+        if previous:  # it would keep itself alive, with its arrays, until Python looks for cycles
+            previous.linearization = None
         self.lattice: Lattice = self.kept(
             "lattice", (cell.tobytes(), pbc.tobytes()), lambda: self._checked_lattice(pbc)
         )
@@ -83,6 +85,7 @@ class Configuration:
         """What `owner` has prepared, here or at an earlier geometry, if it was for the same key."""
         entry = self._kept.get(owner)
         if entry is None or entry[0] != key:
+            entry = self._kept[owner] = None  # so that the old and the new are never both held
             entry = self._kept[owner] = key, build()
         return entry[1]
 

@@ -37,11 +37,14 @@ class Coupling(ABC):
         return None
 
     def foresees(self) -> bool:
-        """Whether `add_jumps` may add anything."""
+        """Whether `add_remainder` may add anything."""
         return False
 
-    def add_jumps(self, probe: np.ndarray) -> None:  # noqa: B027
-        """Add what plain cut-offs do to the gradients over the probe's short step."""
+    def add_remainder(self, probe: np.ndarray) -> None:  # noqa: B027
+        """Add what the product misses of the gradients' change over the probe's short step.
+
+        That is optional. Where it is cheap, it spares the solver an evaluation.
+        """
 
 
 class Patch(NamedTuple):

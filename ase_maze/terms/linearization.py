@@ -31,13 +31,13 @@ class Linearization:
             coupling.add_product(probe)
         return self._work.finish_product(self._order, len(trial))
 
-    def jumps(self, step: np.ndarray) -> np.ndarray | None:
-        """What plain cut-offs add to the gradient over a short step, if anything."""
+    def remainder(self, step: np.ndarray) -> np.ndarray | None:
+        """What jumps and anharmonic springs add to the gradient over a short step, if anything."""
         if not (couplings := [each for each in self._couplings if each.foresees()]):
             return None
         probe = self._work.begin_product(self._order, step)
         for coupling in couplings:
-            coupling.add_jumps(probe)
+            coupling.add_remainder(probe)
         return self._work.finish_product(self._order, len(step))
 
     def strong_couplings(self, size: int, least: float) -> sparse.coo_array:

@@ -16,10 +16,10 @@ from ase_maze.compiled.lanes import WIDTH, add_records, lanes, load, load_record
 from ase_maze.compiled.threads import Team, fan_out, for_light_work, share
 from ase_maze.forcefield.schema import Species
 from ase_maze.geometry.groups import Groups
-from ase_maze.geometry.sites import ENERGY, Sums
+from ase_maze.geometry.sites import ENERGY, SHELL, Sums
 from ase_maze.longrange.coulomb_law import CoulombLaw, smooth_formula, smooth_part
 from ase_maze.terms.configuration import Configuration
-from ase_maze.terms.contract import Patch, Term
+from ase_maze.terms.contract import Coupling, Patch, Term
 from ase_maze.terms.ions import Ions
 
 
@@ -58,14 +58,43 @@ def _add(team: Team, arguments: tuple) -> None:
     fan_out(_add_chunk, for_light_work(team, len(arguments[0])), arguments)
 
 
-class Springs(Term):
-    """A spring couples no two shells: all of its Hessian is in the blocks."""
+@kernel
+def _add_anharmonic(sites: np.ndarray, k4: np.ndarray, probe: np.ndarray, out: np.ndarray) -> None:
+    """The part of k4 |d + s|² (d + s)/6 that is beyond first order in the step s."""
+    for i in range(len(sites) - 1):
+        square = along = 0.0
+        for axis in range(3):
+            square += probe[i, axis] * probe[i, axis]
+            along += probe[i, axis] * sites[i, SHELL + axis]
+        for axis in range(3):
+            d, s = sites[i, SHELL + axis], probe[i, axis]
+            out[i, axis] += k4[i] / 6 * (square * (d + s) + 2 * along * s)
 
+
+class _Anharmonic(Coupling):
+    def __init__(self, at: Configuration, k4: np.ndarray):
+        self._work, self._k4 = at.work, k4
+
+    def add_product(self, probe: np.ndarray) -> None:
+        """All of the Hessian is in the blocks."""
+
+    def foresees(self) -> bool:
+        return True
+
+    def add_remainder(self, probe: np.ndarray) -> None:
+        _add_anharmonic(self._work.sites, self._k4, probe, self._work.sums.products[0])
+
+
+class Springs(Term):
     confined = True
 
-    def add(self, at: Configuration, linearize: bool) -> None:
+    def __init__(self, ions: Ions):
+        self._anharmonic = any(kind.k4 for kind in ions.kinds)
+
+    def add(self, at: Configuration, linearize: bool) -> Coupling | None:
         rows, constants = at.kept(self, at.neighbours, lambda: _lay_out(at))
         _add(at.team, (at.work.sites, rows, constants, at.laws.within, at.work.sums, linearize))
+        return _Anharmonic(at, constants[1]) if linearize and self._anharmonic else None
 
     def patches(self, at: Configuration) -> Iterator[Patch]:
         for index, kind in enumerate(at.ions.kinds):
@@ -91,4 +120,4 @@ def _energy(kind: Species, law: CoulombLaw, points: list[Vector], _: object) -> 
 
 
 def spring_terms(ions: Ions) -> list[Term]:
-    return [Springs()]
+    return [Springs(ions)]

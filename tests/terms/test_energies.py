@@ -218,7 +218,7 @@ def test_the_jumps_at_plain_cutoffs_are_foreseen():
     step = np.random.default_rng(0).uniform(-2.5e-4, 2.5e-4, shells.shape)
     true = at.evaluate(shells + step).hidden_gradients
     at.linearize(shells)
-    foreseen = at.linearization.jumps(step)
+    foreseen = at.linearization.remainder(step)
     at.hold_cutoffs()
     held = at.evaluate(shells + step).hidden_gradients
     assert abs(foreseen).max() > 1e-6

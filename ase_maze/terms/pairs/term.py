@@ -162,7 +162,7 @@ class _Product(Coupling):
     def foresees(self) -> bool:
         return bool(self._work.edges[:, 0, 0].any())
 
-    def add_jumps(self, probe: np.ndarray) -> None:
+    def add_remainder(self, probe: np.ndarray) -> None:
         at, work = self._at, self._work
         model = at.lattice.vectors, work.pairs, work.table, work.edges
         add_jumps(at.work.sites, probe, *model, work.sums.products[0])
