@@ -34,7 +34,7 @@ class ConvergenceError(MaZeError, CalculationFailed):
 
 
 class CollapseError(MaZeError, CalculationFailed):
-    """A shell left its core, or two cores fell into each other.
+    """A shell left its core, two cores fell into each other, or a barostat's cell ran away.
 
     `ions` and `species` say who, and `distance` is in Å. In a run, `step` is the step that
     failed and `atoms` a copy of the structure that it could not handle.

@@ -1,7 +1,10 @@
 """Measurements with error bars, crystal properties, and independent replicas."""
 
+from ase_maze.analysis.dipoles import PolarizationObserver, compute_polarization
+from ase_maze.analysis.displacements import MSD, MSDObserver, compute_msd
 from ase_maze.analysis.pair_curve import PairCurve, compute_pair_curve
 from ase_maze.analysis.phonons import to_phonopy
+from ase_maze.analysis.polarization import Polarization
 from ase_maze.analysis.rdf import RDF, RDFObserver, compute_rdf
 from ase_maze.analysis.replicas import ReplicaError, merge, run_replicas
 from ase_maze.analysis.response import Response, compute_response
@@ -10,15 +13,21 @@ from ase_maze.analysis.transport import Transport
 from ase_maze.analysis.velocities import TransportObserver, compute_transport
 
 __all__ = [
+    "MSD",
     "RDF",
     "Estimate",
+    "MSDObserver",
     "PairCurve",
+    "Polarization",
+    "PolarizationObserver",
     "RDFObserver",
     "ReplicaError",
     "Response",
     "Transport",
     "TransportObserver",
+    "compute_msd",
     "compute_pair_curve",
+    "compute_polarization",
     "compute_rdf",
     "compute_response",
     "compute_transport",

@@ -13,8 +13,10 @@ from typing import Any
 import numpy as np
 
 from ase_maze import arguments
+from ase_maze.analysis.displacements import MSD
 from ase_maze.analysis.fingerprint import fingerprint
 from ase_maze.analysis.isolation import alone
+from ase_maze.analysis.polarization import Polarization
 from ase_maze.analysis.rdf import RDF
 from ase_maze.analysis.statistics import Measurement
 from ase_maze.analysis.transport import Transport
@@ -22,7 +24,7 @@ from ase_maze.errors import FileFormatError, InputError, MaZeError
 from ase_maze.storage import read_archive, write_archive
 
 _KIND, _VERSION = "replica", 2
-_MEASUREMENTS = {measurement.kind: measurement for measurement in (Transport, RDF)}
+_MEASUREMENTS = {result.kind: result for result in (Transport, RDF, MSD, Polarization)}
 _TAG = "__measurement__"
 _BEFORE_USE: dict[tuple[Path, str], str] = {}  # a task's fingerprint, by the one after it has run
 Task = Callable[[np.random.Generator], Any]
@@ -52,7 +54,7 @@ def run_replicas(
 ) -> list[Any]:
     """Call `task(rng)` for `count` replicas, and return their results in order.
 
-    `task` is a top-level function, or a `functools.partial` of one. It returns a `Transport`, an
+    `task` is a top-level function, or a `functools.partial` of one. It returns a result such as
     `RDF`, numbers or arrays, or a dict or list of those. Replica i always gets the same generator
     for a given `seed`, and one thread. Results are saved in `directory`, and a later call runs
     only those that are missing. It refuses those of a task that has since changed, unless
@@ -92,7 +94,7 @@ def run_replicas(
 
 
 def merge(results: Sequence[Any]) -> Any:
-    """Pool a list of `Transport` or `RDF` results, or of dicts of them. Other values are listed."""
+    """Pool a list of results such as `Transport`, or of dicts of them. Other values are listed."""
     if not len(results):
         raise InputError("There are no results to merge.")
     if isinstance(results[0], Measurement):

@@ -18,7 +18,7 @@ from ase_maze.geometry.sites import UNIT_STRAINS
 
 _ACCURACY, _TOLERANCE = 1e-8, 1e-9
 _FORCE_LIMIT, _STRESS_LIMIT = 5e-3, 0.05 * units.GPa  # beyond these, warn of no minimum
-_C_PER_M2 = units._e * 1e20
+C_PER_M2 = units._e * 1e20
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,7 @@ class Response:
                 table("Elastic constants (GPa)", self.elastic / units.GPa, 2),
                 table("Static dielectric tensor", self.static_dielectric, 4),
                 table("High-frequency dielectric tensor", self.high_frequency_dielectric, 4),
-                table("Piezoelectric constants (C/m²)", self.piezoelectric * _C_PER_M2, 4),
+                table("Piezoelectric constants (C/m²)", self.piezoelectric * C_PER_M2, 4),
                 table("Born charges, xx yy zz (e)", self.born_charges.diagonal(0, 1, 2), 4, ions),
                 table("Frequencies at Γ (1/cm; negative means imaginary)", wavenumbers, 2),
             ]

@@ -9,8 +9,10 @@ from itertools import groupby
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
+from ase import units
 from scipy.special import ndtr, stdtrit
 
+from ase_maze import arguments
 from ase_maze.errors import InputError
 from ase_maze.storage import read_archive, write_archive
 
@@ -115,11 +117,17 @@ class Measurement:
 
     def merge(self, *others: Self) -> Self:
         """Pool independent runs of the same system."""
+        self._require_independent(others)
         blocks: list[Block] = []
+        for part in (self, *others):
+            offset = max((block.run for block in blocks), default=-1) + 1
+            blocks += [block._replace(run=block.run + offset) for block in part._blocks]
+        return type(self)(self._settings, blocks)
+
+    def _require_independent(self, others: Sequence[Self]) -> None:
         seen: set[bytes] = set()
         for part in (self, *others):
             self._require_match(part)
-            offset = max((block.run for block in blocks), default=-1) + 1
             marks = {_digest(run) for run in part._runs}
             if marks & seen:
                 raise InputError(
@@ -127,8 +135,6 @@ class Measurement:
                     "Give each run its own seed."
                 )
             seen |= marks
-            blocks += [block._replace(run=block.run + offset) for block in part._blocks]
-        return type(self)(self._settings, blocks)
 
     def _require_match(self, other: Any) -> None:
         if type(other) is not type(self):
@@ -168,6 +174,35 @@ class Measurement:
 
 def _digest(block: Block) -> bytes:
     return hashlib.sha1(b"".join(np.asarray(s).tobytes() for s in block.sums.values())).digest()
+
+
+def window_in_frames(window: Any, interval: float) -> tuple[int, int]:
+    interval = arguments.positive("interval", interval)
+    if np.shape(window) != (2,) or not 0 <= window[0] <= window[1] < np.inf:
+        raise InputError(f"window must be two times, (start, end), not {window!r}.")
+    first, last = (round(time / interval) for time in window)
+    if last < 4:
+        raise InputError(
+            f"Frames {interval / units.fs:g} fs apart are too sparse for a window that ends at "
+            f"{window[1] / units.fs:g} fs. Times are in ASE's units, as in 2 * units.fs."
+        )
+    return first, last
+
+
+def require_length(frames: int, blocks: int, lags: int, interval: float) -> None:
+    """An error bar needs two blocks, each with half as many time origins as there are lags."""
+    needed, step = lags + 2 * (lags // 2), interval / units.fs
+    if frames < needed:
+        raise InputError(
+            f"The run is too short for the window: it has {frames} frames, and a window that ends "
+            f"at {lags * step:g} fs needs at least {needed} ({needed * step:g} fs). Run for "
+            "longer, or pass a shorter window."
+        )
+    if blocks < 2:
+        raise InputError(
+            "The stretches between the run's reversals or restarts are too short for the window. "
+            f"One needs at least {needed} frames."
+        )
 
 
 def rounded(number: float) -> float:

@@ -16,8 +16,8 @@ from ase_maze.errors import InputError
 from ase_maze.frames import field_frame
 
 CURRENT, TEMPERATURE, VOLUME = "current", "temperature", "volume"  # keys beside the symbols
-_PICOSECOND = 1000 * units.fs
-_CM2_PER_S = 1e-16 * units.second
+PICOSECOND = 1000 * units.fs
+CM2_PER_S = 1e-16 * units.second
 _S_PER_M = units._e * 1e10 * units.second
 _MOBILITY_PER_INVERSE_TESLA = 1e4  # cm²/V/s
 _UNRESOLVED = "not resolved: the conductivity across B is zero within its error"
@@ -74,22 +74,22 @@ class Transport(Measurement):
     @cached_property
     def velocity_correlation(self) -> dict[str, Estimate]:
         """By symbol: [lag, 3, 3]."""
-        return self._by_symbol(lambda correlation: correlation * _PICOSECOND**2, "Å²/ps²")
+        return self._by_symbol(lambda correlation: correlation * PICOSECOND**2, "Å²/ps²")
 
     @cached_property
     def running_diffusion(self) -> dict[str, Estimate]:
         """By symbol: the integral of the correlation up to each lag, [lag, 3, 3]."""
-        return self._by_symbol(lambda c: self._running(c) * _CM2_PER_S, "cm²/s")
+        return self._by_symbol(lambda c: self._running(c) * CM2_PER_S, "cm²/s")
 
     @cached_property
     def diffusion(self) -> dict[str, Estimate]:
         """By symbol: the running integral, averaged over the window, 3×3."""
-        return self._by_symbol(lambda c: self._plateau(c) * _CM2_PER_S, "cm²/s")
+        return self._by_symbol(lambda c: self._plateau(c) * CM2_PER_S, "cm²/s")
 
     @cached_property
     def diffusion_components(self) -> dict[str, Components]:
         """By symbol: across the field, along it, and the Hall part. With no field, z stands in."""
-        parts = self._by_symbol(lambda c: self._split(self._plateau(c)) * _CM2_PER_S, "cm²/s")
+        parts = self._by_symbol(lambda c: self._split(self._plateau(c)) * CM2_PER_S, "cm²/s")
         return {symbol: Components(part[0], part[1], part[2]) for symbol, part in parts.items()}
 
     @cached_property
@@ -169,10 +169,10 @@ class Transport(Measurement):
 
     def __str__(self) -> str:
         field = self._settings["magnetic_field_T"]
-        first, last = self.times[self._settings["window"]] / _PICOSECOND
+        first, last = self.times[self._settings["window"]] / PICOSECOND
         names = ("across B", "along B", "Hall") if any(field) else ("(xx+yy)/2", "zz", "(xy-yx)/2")
         lines = [
-            f"Transport over {self.duration / _PICOSECOND:.4g} ps at {self.temperature}, integrals "
+            f"Transport over {self.duration / PICOSECOND:.4g} ps at {self.temperature}, integrals "
             f"averaged from {first:.3g} to {last:.3g} ps",
             f"{'D in 1e-4 cm²/s':<18}" + "".join(f"{name:>18}" for name in names),
         ]
@@ -195,11 +195,11 @@ class Transport(Measurement):
     def plot(self, path: str | os.PathLike | None = None) -> Any:
         """The correlations and their integrals, a column to a species. Returns the figure."""
         figure, axes = new_figure(2, len(self.symbols))
-        times = self.times / _PICOSECOND
+        times = self.times / PICOSECOND
         in_field = any(self._settings["magnetic_field_T"])
         names = ("across B", "along B", "Hall") if in_field else ("(xx+yy)/2", "zz", "(xy−yx)/2")
-        correlations = self._by_symbol(lambda c: self._split(c) * _PICOSECOND**2, "")
-        integrals = self._by_symbol(lambda c: self._split(self._running(c)) * _CM2_PER_S, "")
+        correlations = self._by_symbol(lambda c: self._split(c) * PICOSECOND**2, "")
+        integrals = self._by_symbol(lambda c: self._split(self._running(c)) * CM2_PER_S, "")
         for (top, bottom), symbol in zip(axes.T, self.symbols, strict=True):
             for part, name in enumerate(names):
                 draw_band(top, times, correlations[symbol][:, part], label=name)

@@ -12,17 +12,22 @@ from scipy import fft
 
 from ase_maze import arguments
 from ase_maze.analysis import drift
-from ase_maze.analysis.statistics import Block, BlockCollector, rounded
+from ase_maze.analysis.observing import EvenObserver
+from ase_maze.analysis.statistics import (
+    Block,
+    BlockCollector,
+    require_length,
+    rounded,
+    window_in_frames,
+)
 from ase_maze.analysis.trajectories import (
     Frames,
-    OncePerStep,
     Stamp,
     evenly_spaced,
     require_ions,
 )
 from ase_maze.analysis.transport import CURRENT, TEMPERATURE, VOLUME, Transport
 from ase_maze.calculators.geometry import identical
-from ase_maze.dynamics.maze import MaZeDynamics
 from ase_maze.dynamics.thermostats import degrees_of_freedom
 from ase_maze.errors import InputError
 from ase_maze.limits import require_memory
@@ -66,15 +71,7 @@ class _Correlator:
         window: Any,
         temperature_K: float | None,
     ):
-        interval = arguments.positive("interval", interval)
-        if np.shape(window) != (2,) or not 0 <= window[0] <= window[1] < np.inf:
-            raise InputError(f"window must be two times, (start, end), not {window!r}.")
-        first, self._lags = (round(time / interval) for time in window)
-        if self._lags < 4:
-            raise InputError(
-                f"Frames {interval / units.fs:g} fs apart are too sparse for a window that ends at "
-                f"{window[1] / units.fs:g} fs. Times are in ASE's units, as in 2 * units.fs."
-            )
+        first, self._lags = window_in_frames(window, interval)
         field = (0, 0, 0) if magnetic_field_T is None else magnetic_field_T
         self._settings: dict[str, Any] = {
             "interval": rounded(interval),
@@ -199,21 +196,8 @@ class _Correlator:
         return resting
 
     def result(self) -> Transport:
-        needed = self._lags + 2 * self._origins
-        if self._frames < needed:
-            step = self._settings["interval"] / units.fs
-            raise InputError(
-                f"The run is too short for the window: it has {self._frames} frames, and a window "
-                f"that ends at {self._lags * step:g} fs needs at least {needed} ({needed * step:g} "
-                "fs). Run for longer, or pass a shorter window."
-            )
-        rest = [self._block()] if self._filled > self._lags else []
-        blocks = self._collector.blocks + rest
-        if len(blocks) < 2:
-            raise InputError(
-                "The stretches between the run's reversals or restarts are too short for the "
-                f"window. One needs at least {needed} frames."
-            )
+        blocks = self._collector.blocks + ([self._block()] if self._filled > self._lags else [])
+        require_length(self._frames, len(blocks), self._lags, self._settings["interval"])
         if not any(block.sums[TEMPERATURE] for block in blocks):
             raise InputError("All velocities in the frames are zero.")
         return Transport(dict(self._settings), self._at_rest(blocks))
@@ -254,7 +238,7 @@ def compute_transport(
     return correlator.result()
 
 
-class TransportObserver:
+class TransportObserver(EvenObserver[Transport]):
     """`compute_transport` during a run. It attaches itself, and samples `every` so many steps."""
 
     def __init__(
@@ -266,41 +250,5 @@ class TransportObserver:
         window: tuple[float, float] = WINDOW,
         temperature_K: float | None = None,
     ):
-        self._dynamics, self._every = dynamics, arguments.count("every", every)
-        self._options = getattr(dynamics, "magnetic_field_T", None), charges, window, temperature_K
-        self._dt, self._correlator = dynamics.dt, self._new_correlator()
-        self._last: tuple[int, float] | None = None  # the step and the time of the last sample
-        self._uneven = ""
-        dynamics.attach(OncePerStep(dynamics, self._sample), self._every)
-
-    def _new_correlator(self) -> _Correlator:
-        return _Correlator(abs(self._dynamics.dt) * self._every, *self._options)
-
-    def _sample(self, atoms: Atoms) -> None:
-        dynamics = self._dynamics
-        step, ours = dynamics.nsteps, isinstance(dynamics, MaZeDynamics)
-        stamp = Stamp(**dynamics._stamp()) if ours else Stamp()
-        if self._last is None and dynamics.dt != self._dt:
-            self._dt, self._correlator = dynamics.dt, self._new_correlator()
-        time = step * self._dt if stamp.time is None else stamp.time
-        last_step, last_time = self._last or (step, time)
-        follows = step == last_step + self._every
-        on_time = math.isclose(time - last_time, self._every * self._dt, rel_tol=1e-6)
-        if dynamics.dt != self._dt or (follows and not on_time):
-            # The run itself is sound, and may have no more use for this observer.
-            self._uneven = self._uneven or f"before step {step}"
-        if self._uneven:
-            return
-        if not follows:
-            self._correlator.interrupt()
-        self._correlator.add(atoms, stamp)
-        self._last = step, time
-
-    def result(self) -> Transport:
-        """The result so far. The run can go on afterwards."""
-        if self._uneven:
-            raise InputError(
-                f"The time step was changed {self._uneven}, so this observer's samples are not at "
-                "even intervals. Take its result before such a change, and make a new one after."
-            )
-        return self._correlator.result()
+        options = getattr(dynamics, "magnetic_field_T", None), charges, window, temperature_K
+        super().__init__(dynamics, every, lambda interval: _Correlator(interval, *options))

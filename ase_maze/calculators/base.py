@@ -204,6 +204,7 @@ class HiddenStateCalculator(Calculator):
 
     def _advance(self, atoms: Atoms, geometry: Geometry, solve: Solve, in_a_run: bool) -> None:
         """Solve for a new geometry or new options, and make that the state."""
+        geometry.validate()
         state, setup = self._state, self._current_setup()
         history, follow = state.guide(setup, geometry, in_a_run)
         # With new options, the same step of a run may be solved again.
@@ -238,7 +239,6 @@ class HiddenStateCalculator(Calculator):
         atoms: Atoms | None = None,
     ) -> tuple[Binding, _Result]:
         """Work on a geometry. The scratch is handed back only if that ends well."""
-        geometry.validate()
         binding = self._state.binding_for(self._current_setup(), geometry, atoms)
         previous, self._scratch = self._scratch, None
         model = (
@@ -294,11 +294,18 @@ class HiddenStateCalculator(Calculator):
             message = f"The periodic cell has a net charge of {charge:+.6g} e. {remedy}"
             self._warn_once("charge", (binding.ions.count, round(charge, 5), remedy), message)
 
+    def expect_scaled_velocities(self, factor: float) -> None:
+        """A hint for the next solve, from a thermostat. It changes no result."""
+        if self._state.history is not None and abs(factor - 1) < 0.5:
+            self._state.history.hasten(factor)
+
     def export_state(self) -> dict[str, Any]:
         """All that a run needs to go on bit for bit, as plain data and arrays."""
         stored, scratch, bindings = pack_state(self._state), self._scratch, self._state.bindings
         if stored:
-            stored["current"] = bindings[0].setup is self._current_setup()
+            solved, now = bindings[0].setup, self._current_setup()
+            stored["current"] = solved is now
+            stored["continues"] = (solved.meaning, solved.settings) == (now.meaning, now.settings)
             fits = scratch is not None and scratch.ions is bindings[0].ions
             stored["neighbours"] = scratch.recipe() if scratch and fits else None
         return stored
@@ -308,12 +315,15 @@ class HiddenStateCalculator(Calculator):
         self.reset()
         if not stored:
             return
-        state = unpack_state(stored, self._current_setup(), current and stored.get("current", True))
-        self._state = state
+        setup, answers = self._current_setup(), current and stored.get("current", True)
+        # Under a twin of the setup, a solution is no result, but the next solve goes on from it.
+        usable = answers or (current and stored.get("continues", False))
+        state = self._state = unpack_state(stored, setup if answers else copy.copy(setup), usable)
         if state.solution is not None:
             if recipe := stored["neighbours"]:
                 self._explore(state.solution.geometry, lambda at: at.follow_recipe(recipe))
-            self._publish(atoms, state)
+            if answers:
+                self._publish(atoms, state)
 
     def __getstate__(self) -> dict[str, Any]:
         # The scratch holds addresses in this process. It is rebuilt on demand.

@@ -138,10 +138,10 @@ class Geometry(NamedTuple):
     def most_moved_since(self, earlier: "Geometry") -> bool:
         """Whether, apart from strain, over a quarter of the coordinates have clearly changed."""
         moves = self._moves(earlier)
-        return 4 * np.count_nonzero(abs(moves) > _CLEAR_MOVE) > moves.size > 12
+        return moves.size > 12 and 4 * int(np.count_nonzero(abs(moves) > _CLEAR_MOVE)) > moves.size
 
     def _moves(self, earlier: "Geometry") -> np.ndarray:
-        if not self.pbc.all() or identical(self.cell, earlier.cell):
+        if not self.pbc.all() or identical(self.cell, earlier.cell) or not earlier.volume():
             return self.positions - earlier.positions
         strain = np.linalg.solve(earlier.cell, self.cell)
         return self.positions - transform_rows(earlier.positions, strain)

@@ -152,7 +152,8 @@ class ShellModel(HiddenStateCalculator):
             self._warn_if_strained_in_field(last.geometry, now)
 
     def _warn_if_strained_in_field(self, before: Geometry, now: Geometry) -> None:
-        if now.pbc.any() and before.same_ions(now) and not identical(before.cell, now.cell):
+        strained = now.pbc.any() and before.same_ions(now) and not identical(before.cell, now.cell)
+        if strained and not now.moving_since(before):
             self._warn_once(
                 "strain",
                 True,

@@ -1,4 +1,4 @@
-"""One step of the cores and their shells, at constant energy."""
+"""One step of the cores, their shells and the cell."""
 
 import math
 from typing import Any, NamedTuple
@@ -9,8 +9,12 @@ from ase.calculators.calculator import PropertyNotImplementedError
 from ase.constraints import FixAtoms
 
 from ase_maze.calculators.geometry import Geometry, identical
+from ase_maze.dynamics import thermostats
+from ase_maze.dynamics.barostat import Load, Piston, Stroke
+from ase_maze.dynamics.electric_field import GRADUAL, Felt, field_of
 from ase_maze.dynamics.shells import HasShells, ShellMotion, Shells
 from ase_maze.dynamics.splitting import drift, kick
+from ase_maze.dynamics.thermostats import Bath
 from ase_maze.errors import CollapseError, InputError
 from ase_maze.frames import TESLA, field_frame
 
@@ -71,12 +75,17 @@ class Integrator:
     def __init__(self, atoms: Atoms, field_T: np.ndarray):
         self.atoms, self.field_T, self.field = atoms, field_T, field_T * TESLA
         self.reversals = 0
-        self._in_field, self._frame = bool(field_T.any()), field_frame(self.field)
+        self.in_field, self._frame = bool(field_T.any()), field_frame(self.field)
+        self._has_shells = False
         self._rule: Shells | None = None
         self._shells: ShellMotion | None = None
         self._left: Geometry | None = None  # the atoms as the last step left them
         self._setting = _Setting(None, {}, np.empty(0), False, None, [])
         self._rates = np.empty(0)  # Q B / 2
+        self.piston: Piston | None = None
+        self.work = 0.0  # what thermostats, the barostat's load and a changing field put in, eV
+        self._felt: Felt | None = None  # while the atoms are as the last step left them
+        self._lagging = False  # whether the electric field has changed a little since
 
     @property
     def masses(self) -> np.ndarray:
@@ -85,11 +94,17 @@ class Integrator:
 
     def snapshot(self) -> tuple[Any, ...]:
         atoms = self.atoms
-        return vars(self).copy(), atoms.arrays["positions"].copy(), atoms.get_momenta()
+        return (
+            vars(self).copy(),
+            atoms.get_positions(),
+            atoms.get_momenta(),
+            atoms.cell.array.copy(),
+        )
 
     def restore(self, snapshot: tuple[Any, ...]) -> None:
-        attributes, positions, momenta = snapshot
+        attributes, positions, momenta, cell = snapshot
         vars(self).update(attributes)
+        self.atoms.cell[:] = cell
         self.atoms.set_positions(positions, apply_constraint=False)
         self.atoms.set_momenta(momenta, apply_constraint=False)
 
@@ -102,7 +117,7 @@ class Integrator:
             raise InputError(
                 f"Ion {ion} has the momentum {momenta[ion].tolist()}, not a finite one."
             )
-        for constraint in atoms.constraints if self._in_field else ():
+        for constraint in atoms.constraints if self.in_field else ():
             if not isinstance(constraint, FixAtoms):
                 raise InputError(
                     f"The constraint {type(constraint).__name__} is not supported in a magnetic "
@@ -118,7 +133,12 @@ class Integrator:
         atoms = self.atoms
         if atoms.calc is None:
             raise InputError("The atoms have no calculator. Set atoms.calc before the run.")
-        if not new_run and self._setting.holds(atoms) and self._same_momenta() and self.in_place():
+        untouched = self._same_momenta() and self.in_place()
+        if not (untouched and (self._setting.holds(atoms) or self._follow_electric_field())):
+            self._felt, self._lagging = None, False
+            if self._left is None or not identical(self._left.cell, atoms.cell.array):
+                self.drop_piston()
+        elif not new_run:
             self._keep_shells()
             return
         last, now = self._setting, _Setting.of(atoms)
@@ -139,23 +159,63 @@ class Integrator:
             self._adopt(now, self._shells)
         elif not isinstance(atoms.calc, HasShells):
             self._adopt(now, None)
-        elif self._in_field:
+        elif self.in_field:
             self._adopt(now, Shells(atoms).start(self.field))
         else:
             atoms.calc.release_shells()
             self._adopt(now, None)
+
+    def _follow_electric_field(self) -> bool:
+        """Take up a new electric field, if nothing else has changed."""
+        atoms, last, felt = self.atoms, self._setting, self._felt
+        if felt is None or atoms.calc is not last.calculator:
+            return False
+        if not isinstance(atoms.calc.parameters["electric_field"], list):
+            atoms.calc.set()  # it checks what may have been put straight into `parameters`
+        options = {**last.options, "electric_field": atoms.calc.parameters["electric_field"]}
+        if not (now := last._replace(options=options)).holds(atoms):
+            return False
+        field = field_of(options)
+        self.work -= float((field - field_of(last.options)) @ felt.dipole)
+        self._setting, self._lagging = now, bool(abs(field - felt.field).max() <= GRADUAL)
+        if not self._lagging:
+            self._keep_shells()
+            self.feel()
+            assert self._felt is not None
+            self.work += felt.work_beyond_first_order(self._felt)
+        return True
+
+    def feel(self) -> np.ndarray:
+        """The forces that the next step starts from. It follows `prepare`."""
+        if self._lagging and self._felt:
+            return self._felt.forces
+        forces = self._forces()
+        self._felt = Felt.by(self.atoms, forces) if self._has_shells else None
+        return forces
+
+    def prepare_piston(self, load: Load | None, kT: float) -> None:
+        """A new kind of barostat, or a new mask, starts again from the cell as it is."""
+        if self.piston and not (load and identical(load.free_strains(), self.piston.strains)):
+            self.drop_piston()
+        if load and not self.piston:
+            self.piston = Piston.at_rest(self.atoms, load, kT)
+
+    def drop_piston(self) -> None:
+        if self.piston:
+            self.work, self.piston = self.work - self.piston.kinetic_energy(), None
 
     def _same_momenta(self) -> bool:
         momenta = self.atoms.arrays.get("momenta")
         return self._left is not None and identical(self._left.momenta, momenta)
 
     def _adopt(self, setting: _Setting, shells: ShellMotion | None) -> None:
-        charges = self._charges() if self._in_field else np.zeros(len(self.atoms))
+        charges = self._charges() if self.in_field else np.zeros(len(self.atoms))
         if charges.shape != (len(self.atoms),) or not np.isfinite(charges).all():
             raise InputError(f"Each ion needs one finite charge, and they have {charges}.")
         rates, left = charges * (self.field @ self._frame[2]) / 2, Geometry.view(self.atoms).copy()
         rule = shells and Shells(self.atoms)
         vars(self).update(_setting=setting, _rule=rule, _shells=shells, _rates=rates, _left=left)
+        self._has_shells = isinstance(self.atoms.calc, HasShells)
         self._keep_shells()
 
     def _charges(self) -> np.ndarray:
@@ -178,7 +238,7 @@ class Integrator:
         self._keep_shells()
 
     def _keep_shells(self) -> None:
-        if self._rule and self._shells:
+        if self._rule and self._shells and not self._lagging:
             self._shells = self._rule.keep(self._shells, self.field)
 
     def reverse(self) -> None:
@@ -188,36 +248,90 @@ class Integrator:
         self.reversals += 1
         if self._shells is not None:
             self._shells = self._shells._replace(velocities=-self._shells.velocities)
+        if self.piston is not None:
+            self.piston = self.piston._replace(speeds=-self.piston.speeds)
         self.settle()
 
-    def step(self, h: float) -> np.ndarray:
+    def step(self, h: float, bath: Bath | None = None, load: Load | None = None) -> np.ndarray:
         """Return the new forces. It follows `prepare`, and after an error needs `restore`."""
-        atoms, masses = self.atoms, self.masses
-        omega, moves = self._rates / masses, np.empty((len(masses), 3))
-        momenta = atoms.get_momenta()
-        kick(momenta, self._forces(), omega, self._frame, h)
-        drift(momenta, masses, omega, self._frame, h, moves)
+        atoms, omega = self.atoms, self._rates / self.masses
+        momenta, earlier = atoms.get_momenta(), self._felt if self._lagging else None
+        kick(momenta, earlier.forces if earlier else self._forces(), omega, self._frame, h)
+        stroke = load and self.piston and Stroke(self.piston, load, atoms, bath)
         try:
-            if atoms.constraints or type(atoms) is not Atoms:
-                moves = self._move_as_allowed(moves, momenta, h)
-            else:  # ASE's setters would cost more than the splitting
-                atoms.arrays["positions"] += moves
-                atoms.arrays["momenta"][...] = momenta
-            shells = self._shells
-            if self._rule and shells:
-                shells = self._rule.advance(shells, self.field, moves, h)
-            forces = self._forces()
+            if stroke:
+                stroke.kick(earlier.stress if earlier else atoms.get_stress(), h / 2)
+                self._move_with_cell(stroke, momenta, omega, h, bath)
+            else:
+                moves = self._move(momenta, omega, h, bath)
+                if self._rule and self._shells:
+                    self._shells = self._rule.advance(self._shells, self.field, moves, h)
+            self._lagging = False
+            forces = self.feel()
         except CollapseError as error:
             if error.atoms is None:
                 error.atoms = atoms.copy()
             raise
         kick(momenta, forces, omega, self._frame, h)
-        if atoms.constraints or type(atoms) is not Atoms:
-            atoms.set_momenta(momenta)
-        else:
-            atoms.arrays["momenta"][...] = momenta
-        self._shells = shells
+        self._set_momenta(momenta)
+        if stroke:
+            stroke.kick(atoms.get_stress(), h / 2)
+            self.piston, self.work = stroke.finish(), self.work + stroke.work
+        if earlier and self._felt:
+            self.work += earlier.work_beyond_first_order(self._felt)
         return forces
+
+    def _is_plain(self) -> bool:
+        """If so, ASE's setters can be spared, which would cost more than the splitting."""
+        return type(self.atoms) is Atoms and not self.atoms.constraints
+
+    def _set_momenta(self, momenta: np.ndarray) -> None:
+        """It applies the constraints to `momenta` too."""
+        if self._is_plain():
+            self.atoms.arrays["momenta"][...] = momenta
+        else:
+            self.atoms.set_momenta(momenta)
+            momenta[...] = self.atoms.get_momenta()
+
+    def _move_with_cell(
+        self, stroke: Stroke, momenta: np.ndarray, omega: np.ndarray, h: float, bath: Bath | None
+    ) -> None:
+        start = self.atoms.get_positions()
+        stroke.strain(momenta, h / 2)
+        stroke.kick_by_ions(momenta, self.masses, h / 2)
+        stroke.thermalize(h)
+        moves = self._move(momenta, omega, h, bath)
+        stroke.kick_by_ions(momenta, self.masses, h / 2)
+        stroke.strain(momenta, h / 2)
+        self._set_momenta(momenta)
+        if self._has_shells and (field := field_of(self._setting.options)).any():
+            # The stress leaves out what the field does to ions that the cell carries along.
+            charges = self.atoms.calc.site_charges(self.atoms).sum(axis=1)
+            carried = np.einsum("i,ia->a", charges, self.atoms.positions - start - moves)
+            self.work -= float(field @ carried)
+
+    def _move(
+        self, momenta: np.ndarray, omega: np.ndarray, h: float, bath: Bath | None
+    ) -> np.ndarray:
+        """Return the moves. Langevin's friction and noise act halfway, as in BAOAB."""
+        if bath is None or not bath.friction:
+            return self._drift(momenta, omega, h)
+        moves = self._drift(momenta, omega, h / 2)
+        self._set_momenta(momenta)
+        before = thermostats.kinetic_energy(momenta, self.masses)
+        thermostats.langevin(momenta, self.masses, bath, h)
+        self._set_momenta(momenta)
+        self.work += thermostats.kinetic_energy(momenta, self.masses) - before
+        return moves + self._drift(momenta, omega, h / 2)
+
+    def _drift(self, momenta: np.ndarray, omega: np.ndarray, h: float) -> np.ndarray:
+        moves = np.empty_like(momenta)
+        drift(momenta, self.masses, omega, self._frame, h, moves)
+        if not self._is_plain():
+            return self._move_as_allowed(moves, momenta, h)
+        self.atoms.arrays["positions"] += moves
+        self.atoms.arrays["momenta"][...] = momenta
+        return moves
 
     def _move_as_allowed(self, moves: np.ndarray, momenta: np.ndarray, h: float) -> np.ndarray:
         """The first half of RATTLE. It corrects `momenta`, and returns the moves that were made."""
@@ -225,7 +339,7 @@ class Integrator:
         atoms.set_positions(start + moves)
         if atoms.constraints:
             moves = atoms.positions - start
-            if self._in_field:
+            if self.in_field:
                 atoms.set_momenta(momenta)
                 momenta[...] = atoms.get_momenta()
             else:
@@ -240,8 +354,22 @@ class Integrator:
             raise InputError(f"The calculator gave ion {ion} a force that is not finite.")
         return forces
 
-    def export_state(self) -> dict[str, Any] | None:
-        return self._shells and self._shells._asdict()
+    def export_state(self) -> dict[str, Any]:
+        return {
+            "shells": self._shells and self._shells._asdict(),
+            "piston": self.piston and self.piston._asdict(),
+            "felt": self._felt and self._felt._asdict(),
+            "lagging": self._lagging,
+            "reversals": self.reversals,
+            "heat": self.work,
+        }
 
-    def import_state(self, shells: dict[str, Any] | None) -> None:
-        self._adopt(_Setting.of(self.atoms), ShellMotion(**shells) if shells else None)
+    def import_state(self, stored: dict[str, Any], same_forces: bool) -> None:
+        """Unless the model and the magnetic field are the same, the shells start again."""
+        self.work, self.reversals = stored["heat"], stored.get("reversals", 0)
+        self.piston = stored.get("piston") and Piston(**stored["piston"])
+        self._left = Geometry.view(self.atoms).copy()
+        if same_forces:
+            self._felt = stored.get("felt") and Felt(**stored["felt"])
+            self._lagging, shells = stored.get("lagging", False), stored["shells"]
+            self._adopt(_Setting.of(self.atoms), ShellMotion(**shells) if shells else None)

@@ -1,4 +1,4 @@
-"""A run's log, in the format of ASE's MDLogger."""
+"""A run's log, in the format of ASE's MDLogger. A barostat adds the pressure and the cell."""
 
 import io
 import sys
@@ -15,6 +15,7 @@ from ase_maze.dynamics.thermostats import degrees_of_freedom
 from ase_maze.errors import FileFormatError
 
 _TITLE = b"Time[ps]"  # how a header begins
+_CELL_COLUMNS = ("P[GPa]", "V[A^3]", "a[A]", "b[A]", "c[A]", "alpha", "beta", "gamma")
 _COMPRESSED = (b"\x1f\x8b", b"BZh", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd")  # gzip, bzip2, xz, zstd
 
 
@@ -29,6 +30,10 @@ class LogOutput(Output):
         self._dynamics, self._comm, self._begun = weakref.proxy(dynamics), comm, resumed
         layout = MDLogger(dynamics, dynamics.atoms, io.StringIO(), comm=comm)
         self._header, self._format = layout.hdr + "\n", layout.fmt
+        self._with_cell = dynamics._logs_cell
+        if self._with_cell:
+            self._header = layout.hdr + "".join(f" {name:>11}" for name in _CELL_COLUMNS) + "\n"
+            self._format = layout.fmt.rstrip() + " %11.4f" * len(_CELL_COLUMNS) + "\n"
         self._file: Any = None
 
     def open(self) -> None:
@@ -56,7 +61,11 @@ class LogOutput(Output):
         atoms, time = self._dynamics.atoms, self._dynamics.get_time() / (1000 * units.fs)
         potential, kinetic = atoms.get_potential_energy(), atoms.get_kinetic_energy()
         temperature = 2 * kinetic / (max(degrees_of_freedom(atoms), 1) * units.kB)
-        return self._format % (time, potential + kinetic, potential, kinetic, temperature)
+        columns = [time, potential + kinetic, potential, kinetic, temperature]
+        if self._with_cell:
+            pressure = -atoms.get_stress(include_ideal_gas=True)[:3].mean() / units.GPa
+            columns += [pressure, atoms.get_volume(), *atoms.cell.cellpar()]
+        return self._format % tuple(columns)
 
     def _describe(self, path: Path) -> Mark:
         if self._file is not None and not getattr(self._file, "closed", False):

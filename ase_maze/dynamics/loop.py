@@ -159,7 +159,7 @@ class WholeSteps(MolecularDynamics):
         self._prepare_run()
         if self._untold or (self._steps == 0 and self._told is not None):
             self._save()  # a kill during the first frame must find something to resume
-            self.atoms.get_forces()
+            self._first_forces()
             if self._untold:
                 self._open_outputs()
                 self._tell()
@@ -195,6 +195,10 @@ class WholeSteps(MolecularDynamics):
 
     def _prepare_run(self) -> None:
         """Notice what has changed since the last run, and refuse what cannot run."""
+        raise NotImplementedError
+
+    def _first_forces(self) -> None:
+        """Calculate them, for the observers of a step that no integrator has made."""
         raise NotImplementedError
 
     def _open_outputs(self) -> None:

@@ -1,4 +1,4 @@
-"""MaZeDynamics: a run, with its thermostat, outputs and checkpoints."""
+"""MaZeDynamics: a run, with its thermostat, barostat, outputs and checkpoints."""
 
 import math
 import os
@@ -12,18 +12,24 @@ from ase import Atoms, units
 from ase.parallel import world
 
 from ase_maze import arguments
+from ase_maze.calculators.base import HiddenStateCalculator
 from ase_maze.dynamics import checkpoint as packing
-from ase_maze.dynamics import thermostats
+from ase_maze.dynamics import ramps, thermostats
+from ase_maze.dynamics.barostat import BAROSTATS, Load, checked_mask, checked_pressure
+from ase_maze.dynamics.electric_field import field_of
 from ase_maze.dynamics.integrator import Integrator
 from ase_maze.dynamics.loop import Checked, WholeSteps
 from ase_maze.dynamics.run_files import RunFiles
+from ase_maze.dynamics.shells import HasShells
 from ase_maze.errors import CollapseError, FileFormatError, InputError
 from ase_maze.storage import read_archive, write_archive
 
 _ASE_OPTIONS = ("append_trajectory", "master", "comm")
+_BAROSTAT_OPTIONS = ("pressure_au", "barostat", "taup", "mask")
 _OWN_OPTIONS = (
     *("magnetic_field_T", "temperature_K", "thermostat", "taut", "rng", "progress", "checkpoint"),
     *("checkpoint_interval", "trajectory", "logfile", "loginterval"),
+    *_BAROSTAT_OPTIONS,
 )
 PathLike = str | os.PathLike
 
@@ -59,11 +65,22 @@ class MaZeDynamics(WholeSteps):
     temperature_K
         The thermostat's target. None keeps the energy constant.
     thermostat
-        "bussi" is canonical. "rescale" is the paper's: it resets a temperature that is 10% off.
+        "bussi" and "langevin" are canonical. "rescale" is the paper's: it resets a temperature
+        that is 10% off.
     taut
-        The time constant of "bussi", in ASE's units.
+        The time constant of "bussi", or one over the friction of "langevin", in ASE's units.
+    pressure_au
+        The barostat's target in eV/Å³: a pressure, or a stress with ASE's sign, that of tension.
+        None keeps the cell fixed.
+    barostat
+        "isotropic" scales the cell, "orthorhombic" strains it along x, y and z separately, and
+        "flexible" shears it too.
+    taup
+        Roughly the period of the cell's motion, in ASE's units.
+    mask
+        Which strains may change: xx, yy, zz, yz, xz, xy. By default, all of the barostat's.
     rng
-        A seed or a NumPy generator, for "bussi".
+        A seed or a NumPy generator, for the thermostat.
     progress
         Whether to show a progress bar. By default it shows on a terminal only.
     checkpoint, checkpoint_interval
@@ -77,6 +94,10 @@ class MaZeDynamics(WholeSteps):
     temperature_K: Any = Checked(_temperature)
     thermostat: Any = Checked(partial(arguments.choice, choices=thermostats.THERMOSTATS))
     taut: Any = Checked(arguments.positive)
+    pressure_au: Any = Checked(checked_pressure)
+    barostat: Any = Checked(partial(arguments.choice, choices=BAROSTATS))
+    taup: Any = Checked(arguments.positive)
+    mask: Any = Checked(checked_mask)
     rng: Any = Checked(lambda _, value: packing.as_rng(value))
     checkpoint: Any = Checked(_file)
     checkpoint_interval: Any = Checked(arguments.count)
@@ -93,6 +114,10 @@ class MaZeDynamics(WholeSteps):
         temperature_K: float | None = None,
         thermostat: str = "bussi",
         taut: float = 100 * units.fs,
+        pressure_au: Any = None,
+        barostat: str = "isotropic",
+        taup: float = 500 * units.fs,
+        mask: Any = None,
         rng: Any = None,
         progress: bool | None = None,
         checkpoint: PathLike | None = None,
@@ -105,9 +130,12 @@ class MaZeDynamics(WholeSteps):
         self._integrator = Integrator(atoms, arguments.vector("magnetic_field_T", field))
         self._integrator.check()
         self.temperature_K, self.thermostat, self.taut = temperature_K, thermostat, taut
+        self.pressure_au, self.barostat, self.taup, self.mask = pressure_au, barostat, taup, mask
+        self._load(timestep)
+        self._logs_cell = pressure_au is not None
+        self._ramps: dict[str, ramps.Ramp] = {}
         self.rng, self.progress = rng, progress
         self.checkpoint, self.checkpoint_interval = checkpoint, checkpoint_interval
-        self._heat = 0.0  # what the thermostat has put in, eV
         self._saved: tuple[Any, Any] = None, None  # the step of the last checkpoint, and its file
         self._ase_options = {
             "append_trajectory": False,
@@ -170,7 +198,10 @@ class MaZeDynamics(WholeSteps):
         return self._integrator.field_T.copy()
 
     def todict(self) -> dict[str, Any]:
-        return {**super().todict(), **self._physics()}
+        physics = self._physics()
+        if self.pressure_au is None:
+            physics = {key: physics[key] for key in physics if key not in _BAROSTAT_OPTIONS}
+        return {**super().todict(), **physics}
 
     def _physics(self) -> dict[str, Any]:
         return {
@@ -178,12 +209,77 @@ class MaZeDynamics(WholeSteps):
             "temperature_K": self.temperature_K,
             "thermostat": self.thermostat,
             "taut": self.taut,
+            **{name: getattr(self, name) for name in _BAROSTAT_OPTIONS},
         }
 
     def get_conserved_energy(self) -> float:
-        """The cores' kinetic energy, plus the potential energy, less the thermostat's work, eV."""
-        self._integrator.prepare()
-        return self.atoms.get_total_energy() - self._heat
+        """In eV: the kinetic energy of the cores and the cell, plus the potential energy.
+
+        The work of the thermostat, of the pressure and of a changing electric field is taken off.
+        """
+        integrator = self._integrator
+        integrator.prepare()
+        of_cell = integrator.piston.kinetic_energy() if integrator.piston else 0.0
+        return self.atoms.get_total_energy() + of_cell - integrator.work
+
+    def ramp(
+        self,
+        steps: int,
+        *,
+        temperature_K: float | None = None,
+        pressure_au: Any = None,
+        electric_field: Any = None,
+    ) -> Self:
+        """Take these settings to the given values at an even rate, over the next `steps` steps.
+
+        It runs nothing. A checkpoint keeps the ramp, and setting the value yourself ends it.
+        """
+        ends: dict[str, Any] = {
+            "temperature_K": _temperature("temperature_K", temperature_K),
+            "pressure_au": checked_pressure("pressure_au", pressure_au),
+        }
+        if electric_field is not None:
+            if not isinstance(self.atoms.calc, HasShells):
+                raise InputError("Only the electric field of a ShellModel can be ramped.")
+            ends["electric_field"] = arguments.vector("electric_field", electric_field)
+        new = {
+            name: ramps.Ramp.between(name, self._read(name), end, steps)
+            for name, end in ends.items()
+            if end is not None
+        }
+        if not new:
+            raise InputError("Name what to ramp: temperature_K, pressure_au or electric_field.")
+        if (last := ends["pressure_au"]) is not None:
+            Load(last, self.barostat, self.mask, self.taup).check_stress()
+        for name, ramp in new.items():
+            if np.shape(ramp.start) != np.shape(self._read(name)):  # a pressure became a stress
+                self._write(name, ramp.start)
+        self._ramps = {**self._ramps, **new}
+        return self
+
+    def _read(self, name: str) -> Any:
+        if name == "electric_field":
+            return field_of(getattr(self.atoms.calc, "parameters", {}))
+        return getattr(self, name)
+
+    def _write(self, name: str, value: Any) -> None:
+        if name == "electric_field":
+            self.atoms.calc.set(electric_field=value)
+        else:
+            setattr(self, name, value)
+
+    def _load(self, timestep: float) -> Load | None:
+        if self.pressure_au is None:
+            return None
+        load = Load(self.pressure_au, self.barostat, self.mask, self.taup)
+        load.check(self.atoms, timestep, self._integrator.in_field)
+        return load
+
+    def _bath(self) -> thermostats.Bath | None:
+        if self.temperature_K is None:
+            return None
+        friction = 1 / self.taut if self.thermostat == "langevin" else 0.0
+        return thermostats.Bath(units.kB * self.temperature_K, friction, self.rng)
 
     def reverse(self) -> Self:
         """Reverse the field and all velocities, the shells' too, so that the run retraces."""
@@ -191,33 +287,47 @@ class MaZeDynamics(WholeSteps):
         return self
 
     def _prepare_run(self) -> None:
+        self._load(self.dt)
         self._integrator.prepare(new_run=True)
         self.masses = self.atoms.get_masses()[:, None]  # as ASE's integrators have them
 
+    def _first_forces(self) -> None:
+        self._integrator.feel()
+
     def _snapshot(self) -> Any:
         rng = None if self.temperature_K is None else packing.pack_rng(self.rng)
-        return self._integrator.snapshot(), self._heat, rng
+        return self._integrator.snapshot(), rng, self._ramps, list(map(self._read, self._ramps))
 
     def _restore(self, snapshot: Any) -> None:
-        integrator, self._heat, rng = snapshot
+        integrator, rng, self._ramps, ramped = snapshot
         self._integrator.restore(integrator)
+        for name, value in zip(self._ramps, ramped, strict=True):
+            self._write(name, value)
         if rng is not None:
             packing.rewind_rng(self.rng, rng)
 
     def step(self) -> np.ndarray:
-        """One step with its thermostat, or after any error none of it. Returns the new forces."""
+        """One step in full, or after any error none of it. Returns the new forces."""
         return self._all_or_nothing(self._step)
 
     def _step(self) -> np.ndarray:
-        self._integrator.prepare()
+        integrator = self._integrator
+        integrator.prepare()
         try:
-            forces = self._integrator.step(self.dt)
+            if self._ramps:
+                if "electric_field" in self._ramps:
+                    integrator.feel()
+                self._ramps = ramps.advance(self._ramps, self._read, self._write)
+                integrator.prepare()
+            bath, load = self._bath(), self._load(self.dt)
+            integrator.prepare_piston(load, bath.kT if bath else 0.0)
+            forces = integrator.step(self.dt, bath, load)
         except CollapseError as error:
             error.step = self.nsteps + 1
             raise
-        if self.temperature_K is not None:
-            self._apply_thermostat(self.temperature_K)
-        self._integrator.settle()
+        if bath and not bath.friction:
+            self._scale_momenta(bath.kT)
+        integrator.settle()
         return forces
 
     def _count_step(self) -> None:
@@ -225,21 +335,23 @@ class MaZeDynamics(WholeSteps):
         if type(self).step is not MaZeDynamics.step:
             self.atoms.get_forces()  # for the observers, since that step may have moved the ions
 
-    def _apply_thermostat(self, temperature_K: float) -> None:
+    def _scale_momenta(self, kT: float) -> None:
         """Only the cores are scaled: a massless shell's velocity follows from its position."""
         momenta, masses = self.atoms.arrays["momenta"], self._integrator.masses
-        kinetic = float(np.einsum("ij,ij,i->", momenta, momenta, 0.5 / masses))
+        kinetic = thermostats.kinetic_energy(momenta, masses)
         freedoms = thermostats.degrees_of_freedom(self.atoms)
         if kinetic == 0 or freedoms < 1:
             return
-        target = freedoms * units.kB * temperature_K / 2
+        target = freedoms * kT / 2
         if self.thermostat == "bussi":
             decay = math.exp(-abs(self.dt) / self.taut)
             factor = thermostats.bussi(kinetic, target, freedoms, decay, self.rng)
         else:
             factor = thermostats.rescale(kinetic, target)
         momenta *= factor
-        self._heat += (factor**2 - 1) * kinetic
+        if factor != 1 and isinstance(self.atoms.calc, HiddenStateCalculator):
+            self.atoms.calc.expect_scaled_velocities(factor)
+        self._integrator.work += (factor**2 - 1) * kinetic
 
     def _save(self) -> None:
         if self.checkpoint is not None:
@@ -271,7 +383,9 @@ class MaZeDynamics(WholeSteps):
         content = {
             "atoms": packing.pack_atoms(self.atoms),
             "calculator": packing.pack_calculator(self.atoms.calc),
-            "shells": self._integrator.export_state(),
+            **self._integrator.export_state(),
+            "ramps": self._ramps,
+            "logs_cell": self._logs_cell,
             "rng": packing.pack_rng(self.rng),
             "timestep": self.dt,
             "options": {
@@ -282,8 +396,6 @@ class MaZeDynamics(WholeSteps):
             "saves_itself": self.checkpoint is not None,
             "steps": self.nsteps,
             "epoch": self._epoch,
-            "reversals": self._integrator.reversals,
-            "heat": self._heat,
             "observed": not self._untold,
             "written": [name for name in self._outputs if name not in owed],
             "outputs": self._files.marks(path.parent, "logfile" in owed and self.nsteps == 0),
@@ -327,6 +439,8 @@ class MaZeDynamics(WholeSteps):
             raise FileFormatError(f"{path} is damaged: it lacks {error}.") from None
         files = options.pop("trajectory", None), options.pop("logfile", None)
         dynamics = cls(atoms, **options)
+        if files[1] and files[1] == marks.get("logfile", {}).get("path"):
+            dynamics._logs_cell = stored.get("logs_cell", False)  # a log keeps its columns
         dynamics._attach_files(*files, resumed=True)
         dynamics._files.resume_at(marks, atoms.get_positions())
         dynamics._resume(stored, dynamics.dt if "timestep" in changes else stored["timestep"])
@@ -336,14 +450,14 @@ class MaZeDynamics(WholeSteps):
         return dynamics
 
     def _resume(self, stored: dict[str, Any], timestep: float) -> None:
-        self._steps, self._dt, self._heat = stored["steps"], stored["timestep"], stored["heat"]
+        self._steps, self._dt = stored["steps"], stored["timestep"]
         self._epoch = tuple(stored.get("epoch", self._epoch))
         self.dt = timestep
-        self._integrator.reversals = stored.get("reversals", 0)
+        self._ramps = {name: ramps.Ramp(*ramp) for name, ramp in stored.get("ramps", {}).items()}
         # In version 1, "observed" is about step 0 alone.
         self._untold = not stored["observed"] and ("written" in stored or not self._steps)
         written = [self._outputs.get(name) for name in stored.get("written", ())]
         self._told = [o for o in self.observers if o[0] in written] if self._untold else None
         same_field = self.magnetic_field_T.tolist() == stored["options"]["magnetic_field_T"]
-        if same_field and packing.same_model(stored["calculator"], self.atoms.calc):
-            self._integrator.import_state(stored["shells"])
+        same_model = packing.same_model(stored["calculator"], self.atoms.calc)
+        self._integrator.import_state(stored, same_field and same_model)

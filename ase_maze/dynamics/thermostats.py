@@ -1,7 +1,7 @@
-"""Thermostats. Each gives the factor that scales all momenta after a step."""
+"""Thermostats. Langevin's acts in the middle of a step; the others scale all momenta after it."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from ase import Atoms
@@ -9,8 +9,28 @@ from ase.constraints import FixSymmetry
 
 from ase_maze.errors import InputError
 
-THERMOSTATS = ("bussi", "rescale")
+THERMOSTATS = ("bussi", "langevin", "rescale")
 _RESCALE_BAND = 0.1
+
+
+class Bath(NamedTuple):
+    """`friction` is Langevin's, on the ions. It is zero under the other thermostats."""
+
+    kT: float
+    friction: float
+    rng: Any
+
+
+def kinetic_energy(momenta: np.ndarray, masses: np.ndarray) -> float:
+    return float(np.einsum("ij,ij,i->", momenta, momenta, 0.5 / masses))
+
+
+def langevin(momenta: np.ndarray, masses: np.ndarray, bath: Bath, h: float) -> None:
+    """The exact effect of friction and noise alone over a time h."""
+    decay = math.exp(-abs(h) * bath.friction)
+    spreads = np.sqrt((1 - decay**2) * bath.kT * masses)
+    momenta *= decay
+    momenta += spreads[:, None] * bath.rng.standard_normal(momenta.shape)
 
 
 def degrees_of_freedom(atoms: Atoms) -> int:

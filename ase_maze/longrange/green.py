@@ -24,6 +24,10 @@ class Green:
     def at_zero(self) -> float:
         raise NotImplementedError
 
+    def pole(self) -> float:
+        """The limit of k² times the transform. `at_zero` is what is left beside it."""
+        return 0.0
+
     def at(self, squares: np.ndarray, order: int = 2) -> tuple[np.ndarray, np.ndarray, Any]:
         """The value and its derivatives with respect to k²."""
         zero = squares < 1e-16
@@ -64,6 +68,9 @@ class CoulombGreen(Green):
     @property
     def beta(self) -> float:
         return 2 * (self.alpha * self.cutoff) ** 2
+
+    def pole(self) -> float:
+        return 4 * np.pi * self.strength
 
     def _window_area(self) -> float:
         return math.sinh(self.beta) / self.beta - 1

@@ -5,7 +5,7 @@ E = Σ green(k²) |Σ q exp(i k·r)|² / 2V, over the reciprocal lattice.
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from ase_maze.geometry.sites import Sums
 from ase_maze.longrange.dipoles import Footprints, add_dipole_field, measure_footprints
 from ase_maze.longrange.green import Green
 from ase_maze.longrange.transform import Influence, Transform, convolve, transform_planes
+from ase_maze.longrange.weights import wave_weights
 from ase_maze.longrange.windows import ORDER, Grid, find_planes, gather, spread
 
 MIN_MODE = 3  # the matrix products work on at least eight rows
@@ -110,16 +111,14 @@ class ModeSum:
         scale = self._mesh if self._mesh[0] else 2 * np.pi
         self._grid = Grid(self._values, self._mesh, np.array(inverse * scale), self._windows)
         reciprocal = np.ascontiguousarray(2 * np.pi * inverse.T)
-        b, a, signs, c = np.ogrid[
-            : self._highest[1] + 1, : self._highest[0] + 1, :4, : self._z_modes
-        ]
-        indices = a, b * (1 - (signs & 2)), c * (1 - 2 * (signs & 1))
-        waves: list[Any] = [sum(map(np.multiply, indices, column)) for column in reciprocal.T]
-        weights, slopes, _ = green.at(waves[0] ** 2 + waves[1] ** 2 + waves[2] ** 2, order=1)
-        # Each wave stands for its opposite too, but a zero index has only one sign.
-        count = 2.0 / ((1 + (a == 0)) * (1 + (b == 0)) * (1 + (c == 0))) * (c <= self._highest[2])
-        weights, slopes = (x * count / abs(np.linalg.det(cell)) for x in (weights, -2 * slopes))
-        weights = factor(waves, weights, slopes) if factor else weights
+        weights, slopes = wave_weights(green, reciprocal, self._highest, self._z_modes)
+        volume = abs(np.linalg.det(cell))
+        weights, slopes = weights / volume, slopes / volume
+        if factor:
+            b, a, signs, c = np.indices(weights.shape, sparse=True)
+            indices = a, b * (1 - (signs & 2)), c * (1 - 2 * (signs & 1))
+            waves = [sum(map(np.multiply, indices, column)) for column in reciprocal.T]
+            weights = factor(waves, weights, slopes)
         tables = (table.astype(self._precision, copy=False) for table in (weights, slopes))
         self._influence = Influence(next(tables), next(tables), reciprocal)
 

@@ -74,6 +74,13 @@ def _extrapolate(
     return predicted <= _LARGEST_GROWTH**2 * last
 
 
+@kernel
+def _hasten(differences: np.ndarray, excess: float) -> None:
+    """Add `excess` times the rate of change, Σ ∇ⁿ/n, to the first difference."""
+    for row in differences:
+        row[0] += excess * (row[0] + row[1] / 2 + row[2] / 3 + row[3] / 4)
+
+
 class Predictor:
     def __init__(self, first: np.ndarray):
         self.count = 1
@@ -88,6 +95,10 @@ class Predictor:
     def amend(self, value: np.ndarray) -> None:
         """Shift the whole sequence, so that its latest vector is this one."""
         self.latest[:] = value
+
+    def hasten(self, factor: float) -> None:
+        """From the latest vector on, the sequence changes `factor` times as fast."""
+        _hasten(self._differences, factor - 1)
 
     def predict(self) -> np.ndarray:
         weights = np.zeros(WIDTH)

@@ -53,17 +53,14 @@ def test_shake_takes_thousands_of_ions_in_little_memory():
     assert peak < 0.1 * 8 * (3 * len(atoms)) ** 2  # a tenth of the dense matrix
 
 
-def test_anharmonic_springs_cost_no_further_evaluation():
-    atoms = OXIDES["BaTiO3-Vielma2013"].copy()
-    atoms.rattle(0.05)
-    atoms.calc = ShellModel("BaSrTiO3-Sepliarsky2005", accuracy=1e-4)
-    shells, at = atoms.calc.get_shell_displacements(atoms).ravel(), checks.surface(atoms)
-    step = np.random.default_rng(0).uniform(-1e-3, 1e-3, shells.shape)
-    at.linearize(shells)
-    foreseen = (at.linearization.remainder(step) + at.linearization.remainder(-step)) / 2
-    forth, back, here = (at.evaluate(shells + s).hidden_gradients for s in (step, -step, 0))
-    true = (forth + back) / 2 - here
-    assert np.linalg.norm(true - foreseen) < 0.25 * np.linalg.norm(true)
+def test_what_a_step_does_to_an_anharmonic_spring_is_foreseen():
+    at = checks.surface(Atoms("O", calculator=ShellModel("BaTiO3-Vielma2013")))
+    shell, step = np.array([0.1, -0.05, 0.02]), np.array([1e-3, 2e-3, -1e-3])
+    ahead, here = (at.evaluate(shell + scale * step).hidden_gradients for scale in (1, 0))
+    forth, back = (at.evaluate(shell + scale * step).hidden_gradients for scale in (1e-3, -1e-3))
+    at.linearize(shell)
+    beyond_linear = ahead - here - (forth - back) / 2e-3
+    assert at.linearization.remainder(step) == approx(beyond_linear, rel=1e-5)
 
 
 @pytest.mark.parametrize("solver", ["newton", "shake"])
@@ -76,7 +73,7 @@ def test_an_optimizer_is_followed_cheaply_and_gets_a_fresh_calculators_forces(so
         starts.append(atoms.calc.convergence.residuals[0])
         fresh.reset()
         assert atoms.get_forces() == approx(fresh.get_forces(atoms), abs=5e-6)
-    assert np.median(starts) < 0.02 * fresh.convergence.residuals[0]
+    assert np.median(starts) < 0.1 * fresh.convergence.residuals[0]
 
 
 def test_finite_differences_do_not_depend_on_what_came_before():

@@ -1,0 +1,179 @@
+"""The mean-square displacement, which shows diffusion where hops are too rare for velocities to."""
+
+import os
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+from ase import Atoms, units
+from ase.constraints import FixAtoms
+from scipy import fft
+
+from ase_maze import arguments
+from ase_maze.analysis.observing import EvenObserver
+from ase_maze.analysis.plotting import draw_band, finish, new_figure
+from ase_maze.analysis.statistics import (
+    Block,
+    BlockCollector,
+    Estimate,
+    Measurement,
+    require_length,
+    rounded,
+    window_in_frames,
+)
+from ase_maze.analysis.trajectories import Frames, Stamp, evenly_spaced
+from ase_maze.analysis.transport import CM2_PER_S, PICOSECOND
+from ase_maze.analysis.unwrapping import Unwrapper
+from ase_maze.limits import require_memory
+
+WINDOW = (1000 * units.fs, 3000 * units.fs)
+_IONS_AT_ONCE = 256
+
+
+class MSD(Measurement):
+    """The result of `compute_msd`: msd["O"] is ⟨|r(t) − r(0)|²⟩ at the lags `times`."""
+
+    kind = "mean-square displacement"
+
+    @property
+    def symbols(self) -> list[str]:
+        return list(self._settings["composition"])
+
+    @property
+    def times(self) -> np.ndarray:
+        """In ASE's units."""
+        return self._settings["interval"] * np.arange(self._settings["window"][1] + 1)
+
+    def __getitem__(self, symbol: str) -> Estimate:
+        arguments.choice("symbol", symbol, self.symbols)
+        return self._estimate(lambda means: means[symbol].sum(axis=1), "Å²")
+
+    def _slopes(self, squares: np.ndarray) -> np.ndarray:
+        first = self._settings["window"][0]
+        return np.polyfit(self.times[first:], squares[first:], 1)[0] * CM2_PER_S
+
+    def _diffusion(self, symbol: str, weights: np.ndarray) -> Estimate:
+        return self._estimate(lambda means: self._slopes(means[symbol]) @ weights, "cm²/s")
+
+    @cached_property
+    def diffusion(self) -> dict[str, Estimate]:
+        """By symbol: a sixth of the slope within the window."""
+        return {symbol: self._diffusion(symbol, np.full(3, 1 / 6)) for symbol in self.symbols}
+
+    @cached_property
+    def diffusion_by_axis(self) -> dict[str, Estimate]:
+        """By symbol: along x, y and z."""
+        return {symbol: self._diffusion(symbol, np.eye(3) / 2) for symbol in self.symbols}
+
+    def __str__(self) -> str:
+        first, last = self.times[self._settings["window"]] / PICOSECOND
+        duration = self._total.weight * self._settings["interval"] / PICOSECOND
+        lines = [
+            f"Mean-square displacement over {duration:.4g} ps, slopes from {first:.3g} to "
+            f"{last:.3g} ps",
+            f"{'':<6}{f'at {last:.3g} ps':>22}{'D':>30}",
+        ]
+        for symbol, diffusion in self.diffusion.items():
+            note = "" if diffusion.value > 3 * diffusion.error else "   not resolved"
+            lines.append(f"{symbol:<6}{self[symbol][-1]!s:>22}{diffusion!s:>30}{note}")
+        return "\n".join(lines)
+
+    def plot(self, path: str | os.PathLike | None = None) -> Any:
+        """Returns the figure."""
+        figure, ((axes,),) = new_figure()
+        times = self.times / PICOSECOND
+        for symbol in self.symbols:
+            draw_band(axes, times, self[symbol], label=symbol)
+        axes.axvspan(*times[self._settings["window"]], color="0.93", zorder=0)
+        axes.set(xlabel="time (ps)", ylabel="mean-square displacement (Å²)")
+        axes.legend()
+        return finish(figure, path)
+
+
+def _squares(paths: np.ndarray, origins: int, lags: int) -> np.ndarray:
+    """Σ over origins t and ions of (r(t + lag) − r(t))², from [frame, ion, 3] to [lag, 3]."""
+    size, products = fft.next_fast_len(len(paths), real=True), 0.0
+    for first in range(0, paths.shape[1], _IONS_AT_ONCE):
+        some = paths[:, first : first + _IONS_AT_ONCE]
+        later, earlier = fft.rfft(some, size, axis=0), fft.rfft(some[:origins], size, axis=0)
+        products += (later * earlier.conj()).sum(axis=1)
+    running = np.vstack([np.zeros(3), np.einsum("tia,tia->ta", paths, paths).cumsum(axis=0)])
+    ends = running[origins : origins + lags + 1] - running[: lags + 1]
+    squares = ends + ends[0] - 2 * fft.irfft(products, size, axis=0)[: lags + 1]
+    squares[0] = 0.0
+    return squares
+
+
+class _Tracker:
+    def __init__(self, interval: float, window: Any):
+        first, self._lags = window_in_frames(window, interval)
+        first = min(first, self._lags - 1)  # a slope needs two points
+        self._settings: dict[str, Any] = {
+            "interval": rounded(interval),
+            "window": [first, self._lags],
+        }
+        self._origins, self._filled, self._reversals = self._lags // 2, 0, 0  # as for velocities
+        self._unwrapper, self._collector = Unwrapper(), BlockCollector()
+
+    def _begin(self, atoms: Atoms) -> None:
+        symbols, length = np.array(atoms.get_chemical_symbols()), self._origins + self._lags
+        self._members = {str(s): np.flatnonzero(symbols == s) for s in sorted(set(symbols))}
+        self._settings["composition"] = {s: len(i) for s, i in self._members.items()}
+        anchored = len(atoms) == 1 or any(isinstance(c, FixAtoms) for c in atoms.constraints)
+        self._shares = atoms.get_masses() / atoms.get_masses().sum() * (not anchored)
+        purpose = f"Keeping {length} frames for the window"
+        require_memory(48.0 * length * len(atoms), purpose, "Sample less often, or shorten it.")
+        self._paths = np.empty((length, len(atoms), 3))
+
+    def add(self, atoms: Atoms, stamp: Stamp) -> None:
+        self._unwrapper.add(atoms)
+        if self._unwrapper.count == 1:
+            self._begin(atoms)
+        if stamp.reversals != self._reversals:
+            self.interrupt()
+            self._reversals = stamp.reversals
+        moves = self._unwrapper.moves
+        moves = moves - np.einsum("i,ia->a", self._shares, moves)
+        self._paths[self._filled] = self._paths[self._filled - 1] + moves if self._filled else 0.0
+        self._filled += 1
+        if self._filled == len(self._paths):
+            self._collector.add(self._block())
+            self._paths[: self._lags] = self._paths[self._origins :] - self._paths[self._origins]
+            self._filled = self._lags
+
+    def interrupt(self) -> None:
+        if self._filled > self._lags:
+            self._collector.add(self._block())
+        self._filled = 0
+
+    def _block(self) -> Block:
+        paths, origins = self._paths[: self._filled], self._filled - self._lags
+        sums = {
+            symbol: _squares(paths[:, members], origins, self._lags) / len(members)
+            for symbol, members in self._members.items()
+        }
+        return Block(sums, origins)
+
+    def result(self) -> MSD:
+        blocks = self._collector.blocks + ([self._block()] if self._filled > self._lags else [])
+        require_length(self._unwrapper.count, len(blocks), self._lags, self._settings["interval"])
+        return MSD(dict(self._settings), blocks)
+
+
+def compute_msd(frames: Frames, interval: float, *, window: tuple[float, float] = WINDOW) -> MSD:
+    """The mean-square displacement of each element, and diffusion from its slope in `window`.
+
+    `interval` is the time between frames, in ASE's units. They may be wrapped, and their cell may
+    change. The motion of the centre of mass is taken out, unless some ions are fixed.
+    """
+    tracker = _Tracker(interval, window)
+    for atoms, stamp in evenly_spaced(frames, interval):
+        tracker.add(atoms, stamp)
+    return tracker.result()
+
+
+class MSDObserver(EvenObserver[MSD]):
+    """`compute_msd` during a run. It attaches itself, and samples `every` so many steps."""
+
+    def __init__(self, dynamics: Any, every: int = 25, *, window: tuple[float, float] = WINDOW):
+        super().__init__(dynamics, every, partial(_Tracker, window=window))

@@ -1,0 +1,264 @@
+"""The cell as a body with mass, driven by the difference between the stress and its target.
+
+The cell is its reference times exp(ε). The strain ε is symmetric, so the cell never turns, and a
+masked component stays exactly zero. With the ions' fractional coordinates and the momenta
+conjugate to them, this is a Hamiltonian system, and each substep is one of its exact flows.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from ase import Atoms, units
+from ase.calculators.calculator import PropertyNotImplementedError
+from ase.constraints import FixAtoms, FixCom
+from ase.geometry import complete_cell
+
+from ase_maze import arguments
+from ase_maze.dynamics.thermostats import Bath
+from ase_maze.errors import CollapseError, InputError
+from ase_maze.geometry.lattice import transform_rows
+from ase_maze.geometry.sites import UNIT_STRAINS, VOIGT
+
+BAROSTATS = ("isotropic", "orthorhombic", "flexible")
+_COMPONENTS = ("xx", "yy", "zz", "yz", "xz", "xy")
+_UNIT_NORM_STRAINS = UNIT_STRAINS / np.linalg.norm(UNIT_STRAINS, axis=(1, 2), keepdims=True)
+_SHORTEST_PERIOD = 20  # steps
+_TRIAL_STRAIN = 3e-3
+_LONGEST_STRETCH = {True: 2.5, False: 30.0}  # of a solid or a liquid, and of a gas
+_IDENTITY = np.eye(3)
+
+
+def checked_pressure(name: str, value: Any) -> float | tuple[float, ...] | None:
+    """None, a pressure, or the six components of a stress."""
+    if value is None or np.isscalar(value) or getattr(value, "shape", None) == ():
+        return None if value is None else arguments.number(name, np.asarray(value).item())
+    components = _symmetric_components(value, 0.0)
+    if components is None:
+        raise InputError(
+            f"{name} must be a number, or a stress as six components or a symmetric 3×3 matrix, "
+            f"in eV/Å³, not {value!r}."
+        )
+    return components
+
+
+def checked_mask(name: str, value: Any) -> tuple[bool, ...] | None:
+    flags = None if value is None else _symmetric_components(value, False)
+    if value is not None and (flags is None or not set(flags) <= {0, 1}):
+        raise InputError(
+            f"{name} must be six flags, in the order {', '.join(_COMPONENTS)}, or a symmetric 3×3 "
+            f"matrix of them, not {value!r}. A true one lets that strain change."
+        )
+    return None if flags is None else tuple(map(bool, flags))
+
+
+def _symmetric_components(value: Any, shear: float) -> tuple[float, ...] | None:
+    """In Voigt's order. Three numbers are the diagonal."""
+    try:
+        array = np.array(value, dtype=float)
+    except (TypeError, ValueError):
+        return None
+    if array.shape == (3, 3) and np.allclose(array, array.T, atol=1e-12):
+        array = np.einsum("eab,ab->e", UNIT_STRAINS, array)
+    elif array.shape == (3,):
+        array = np.append(array, [shear] * 3)
+    return tuple(array.tolist()) if array.shape == (6,) and np.isfinite(array).all() else None
+
+
+def as_stress(pressure: float | tuple[float, ...]) -> np.ndarray:
+    """Six components with ASE's sign, which is that of tension."""
+    return np.array(pressure if isinstance(pressure, tuple) else [-pressure] * 3 + [0.0] * 3)
+
+
+class Load(NamedTuple):
+    """What the user asks of the barostat."""
+
+    pressure: float | tuple[float, ...]
+    kind: str
+    mask: tuple[bool, ...] | None
+    period: float
+
+    def free_strains(self) -> np.ndarray:
+        """An orthonormal basis, [strain, 3, 3]."""
+        free = np.flatnonzero((self.mask or [True] * 6)[: 6 if self.kind == "flexible" else 3])
+        if not len(free):
+            raise InputError(
+                f"The mask holds every strain that barostat={self.kind!r} could change. Free one, "
+                "or for a fixed cell pass pressure_au=None."
+            )
+        strains = _UNIT_NORM_STRAINS[free]
+        if self.kind == "isotropic":
+            return strains.sum(axis=0, keepdims=True) / math.sqrt(len(free))
+        return strains
+
+    def check(self, atoms: Atoms, timestep: float, in_field: bool) -> None:
+        if in_field:
+            raise InputError(
+                "A barostat is refused in a magnetic field: a changing cell would induce an "
+                "electric field, and the Lorentz force on the shells distorts the pressure. A "
+                "magnetic field does not change the equilibrium volume, so find that with no "
+                "field, and then run at that volume with pressure_au=None."
+            )
+        self._check_cell(atoms)
+        self.check_stress()
+        for constraint in atoms.constraints:
+            if not isinstance(constraint, FixAtoms | FixCom):
+                raise InputError(
+                    f"The barostat cannot go with the constraint {type(constraint).__name__}, "
+                    "whose forces would be missing from the stress. FixAtoms and FixCom work."
+                )
+        if self.period < _SHORTEST_PERIOD * abs(timestep) * (1 - 1e-9):
+            raise InputError(
+                f"taup is {self.period / units.fs:.3g} fs, but the cell's period must span at "
+                f"least {_SHORTEST_PERIOD} steps. It is in ASE's units, as in 500 * units.fs."
+            )
+
+    def _check_cell(self, atoms: Atoms) -> None:
+        if not atoms.pbc.any():
+            raise InputError(
+                "A barostat needs a periodic cell, and this is a cluster (pbc is False), which "
+                "has no volume. Set atoms.cell and atoms.pbc, or pass pressure_au=None."
+            )
+        if atoms.cell.rank < 3:
+            raise InputError("A pressure needs a volume. Give the cell all three of its vectors.")
+        normals = complete_cell(atoms.cell.array * atoms.pbc[:, None])[~atoms.pbc]
+        if abs(self.free_strains() @ normals.T).max(initial=0) > 1e-9:
+            allowed = (abs(UNIT_STRAINS @ normals.T).max(axis=(1, 2)) < 1e-9).astype(int)
+            raise InputError(
+                f"With pbc={atoms.pbc.tolist()}, the barostat may strain only the periodic "
+                "directions. "
+                + (f"Pass mask={allowed.tolist()}." if allowed.any() else "Turn those onto axes.")
+            )
+
+    def check_stress(self) -> None:
+        if isinstance(self.pressure, float) or self.kind == "flexible":
+            return
+        stress, free = np.array(self.pressure), np.array(self.mask or [True] * 6)
+        sheared = (stress * free)[3:].any()
+        if sheared or (self.kind == "isotropic" and np.ptp(stress[:3][free[:3]]) > 1e-12):
+            raise InputError(
+                f"barostat={self.kind!r} cannot reach the stress {stress.tolist()}. Use "
+                f"barostat={'flexible' if sheared else 'orthorhombic'!r}."
+            )
+
+
+class Piston(NamedTuple):
+    """The cell's motion. It never changes: each step makes a new one."""
+
+    reference: np.ndarray
+    strains: np.ndarray  # `Load.free_strains`
+    stiffness: float  # eV; the enthalpy's curvature in a uniform strain, which sets the mass
+    condensed: bool
+    coordinates: np.ndarray  # along the strains
+    speeds: np.ndarray  # times the root of the mass, so that a new `taup` keeps the energy
+
+    @classmethod
+    def at_rest(cls, atoms: Atoms, load: Load, kT: float) -> "Piston":
+        strains, volume = load.free_strains(), atoms.get_volume()
+        thermal = max(3 * len(atoms) * kT, 2 * atoms.get_kinetic_energy())
+        gas = 5 * max(thermal / 3, volume * abs(as_stress(load.pressure)).max())
+        solid = _elastic_stiffness(atoms)
+        stiffness = gas + solid or len(atoms) * units.kB * 300
+        still = np.zeros(len(strains))
+        return cls(atoms.cell.array.copy(), strains, stiffness, bool(solid > thermal), still, still)
+
+    def kinetic_energy(self) -> float:
+        return float(self.speeds @ self.speeds) / 2
+
+
+def _elastic_stiffness(atoms: Atoms) -> float:
+    """From a slight expansion of a copy. Only its order of magnitude matters."""
+    copy = atoms.copy()
+    copy.constraints = []
+    copy.calc = (
+        atoms.calc.at_rest(electric_field=None) if hasattr(atoms.calc, "at_rest") else atoms.calc
+    )
+    try:
+        before = copy.get_stress()[:3].sum() * copy.get_volume()
+    except PropertyNotImplementedError:
+        raise InputError(
+            f"A barostat needs the stress, which {type(atoms.calc).__name__} does not give."
+        ) from None
+    copy.set_cell(copy.cell.array * (1 + _TRIAL_STRAIN), scale_atoms=True)
+    return abs(copy.get_stress()[:3].sum() * copy.get_volume() - before) / (3 * _TRIAL_STRAIN)
+
+
+class Stroke:
+    """The substeps of one step. `work` is what the load and the bath have put in, in eV."""
+
+    def __init__(self, piston: Piston, load: Load, atoms: Atoms, bath: Bath | None):
+        self._piston, self._atoms, self._bath = piston, atoms, bath
+        self._coordinates, self._speeds, self.work = piston.coordinates, piston.speeds, 0.0
+        self._frequency = 2 * math.pi / load.period
+        self._root_mass = math.sqrt(piston.stiffness) / self._frequency
+        self._target = as_stress(load.pressure)[VOIGT]
+        self._reference_volume = abs(np.linalg.det(piston.reference))
+        # This makes the volume's density V^N exp(−PV/kT) for an ideal gas of N ions.
+        missing = 1 + any(isinstance(constraint, FixCom) for constraint in atoms.constraints)
+        self._measure = missing * bath.kT * _IDENTITY if bath else 0.0
+        self._place()
+
+    def _place(self) -> None:
+        strains = self._piston.strains
+        logs, axes = np.linalg.eigh((self._coordinates @ strains.reshape(-1, 9)).reshape(3, 3))
+        self._logs, self._axes = logs, axes
+        self._volume = self._reference_volume * math.exp(min(logs.sum(), 100))
+        # How each coordinate moves the present cell: the derivative of the matrix exponential.
+        gaps = (logs[:, None] - logs) ** 2
+        sinh_ratios = 1 + gaps / 6 * (1 + gaps / 20 * (1 + gaps / 42 * (1 + gaps / 72)))
+        self._rates = (axes @ (axes.T @ strains @ axes * sinh_ratios) @ axes.T).reshape(-1, 9)
+        self._pull = self._rates @ (self._volume * self._target + self._measure).ravel()
+
+    def kick(self, stress: np.ndarray, h: float) -> None:
+        """By the load, and by the stress of the potential energy."""
+        force = self._pull - self._volume * (self._rates @ stress[VOIGT].ravel())
+        self._speeds = self._speeds + h / self._root_mass * force
+
+    def kick_by_ions(self, momenta: np.ndarray, masses: np.ndarray, h: float) -> None:
+        flux = np.einsum("ia,ib->ab", momenta / masses[:, None], momenta)
+        self._speeds = self._speeds + h / self._root_mass * (self._rates @ flux.ravel())
+
+    def thermalize(self, h: float) -> None:
+        """Every strain needs its own noise, since in a cold crystal they share no energy."""
+        if self._bath:
+            decay, before = math.exp(-abs(h) * self._frequency), self._speeds
+            noise = self._bath.rng.standard_normal(len(before))
+            self._speeds = decay * before + math.sqrt((1 - decay**2) * self._bath.kT) * noise
+            self.work += float(self._speeds @ self._speeds - before @ before) / 2
+
+    def strain(self, momenta: np.ndarray, h: float) -> None:
+        """Move the cell, and the ions with it."""
+        change, pull = h / self._root_mass * self._speeds, self._pull
+        undone = (self._axes * np.exp(-self._logs)) @ self._axes.T
+        self._coordinates = self._coordinates + change
+        self._require_sane()
+        self._place()
+        self.work += float((pull + self._pull) @ change) / 2
+        stretch = (self._axes * np.exp(self._logs)) @ self._axes.T
+        move, positions = undone @ stretch, self._atoms.arrays["positions"]
+        self._atoms.cell[:] = self._piston.reference @ stretch
+        positions[...] = transform_rows(positions, move)
+        momenta[...] = transform_rows(momenta, np.linalg.inv(move).T)
+
+    def _require_sane(self) -> None:
+        limit = _LONGEST_STRETCH[self._piston.condensed]
+        strain = np.tensordot(self._coordinates, self._piston.strains, 1)
+        if abs(strain).sum(axis=0).max() < math.log(limit):  # a bound on its eigenvalues
+            return
+        logs = np.linalg.eigvalsh(np.nan_to_num(strain))
+        if abs(logs).max() < math.log(limit) and np.isfinite(strain).all():
+            return
+        if np.ptp(logs) > abs(logs.sum()):
+            cause = "Nothing holds its shape: for a liquid or a gas use barostat='isotropic'."
+        elif logs.sum() > 0:
+            cause = "The material has broken or boiled: lower the tension or the temperature."
+        else:
+            cause = "Nothing resists the pressure. It is in eV/Å³, as in 5 * units.GPa."
+        raise CollapseError(
+            f"The cell has run away under the barostat: a length has changed by a factor of over "
+            f"{limit:g}, at a pressure of {-np.trace(self._target) / 3 / units.GPa:.4g} GPa. "
+            f"{cause} If you meant this, go on with a new MaZeDynamics."
+        )
+
+    def finish(self) -> Piston:
+        return self._piston._replace(coordinates=self._coordinates, speeds=self._speeds)

@@ -1,0 +1,33 @@
+"""An electric field that changes between steps: how it acts, and the work that it does."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from ase import Atoms
+
+GRADUAL = 2e-3  # V/Å; a change up to this is spread over the next step, which needs no new solve
+
+
+def field_of(options: dict[str, Any]) -> np.ndarray:
+    field = options.get("electric_field")
+    return np.zeros(3) if field is None else np.array(field, dtype=float)
+
+
+class Felt(NamedTuple):
+    """What the ions felt at the end of the last step, under the electric field of that time."""
+
+    field: np.ndarray
+    forces: np.ndarray
+    stress: Any  # None for a cluster
+    dipole: np.ndarray
+
+    @classmethod
+    def by(cls, atoms: Atoms, forces: np.ndarray) -> "Felt":
+        """`forces` were just calculated, by a `ShellModel`."""
+        results = atoms.calc.results
+        field = field_of(atoms.calc.parameters)
+        return cls(field, forces.copy(), results.get("stress"), results["dipole"])
+
+    def work_beyond_first_order(self, later: "Felt") -> float:
+        """The trapezoid rule's share of −∫ dipole · d field, on top of −dipole · Δ field."""
+        return -float((later.field - self.field) @ (later.dipole - self.dipole)) / 2
