@@ -8,7 +8,7 @@ import numpy as np
 from ase.build import bulk
 from ase.md.velocitydistribution import thermalize_momenta
 
-from ase_maze import ShellModel
+from ase_maze import ForceField, ShellModel
 from ase_maze.calculators.geometry import Geometry
 from ase_maze.calculators.state import bind
 from ase_maze.terms.model import Model
@@ -63,3 +63,13 @@ def python(*arguments, launcher=(), **options):
     done = subprocess.run(command, capture_output=True, text=True, timeout=280, **options)
     assert done.returncode == 0, done.stdout + done.stderr
     return done.stdout
+
+
+def smooth_magnesia(**options):
+    """Eight ions in motion, under a model whose energy has no jumps."""
+    atoms, model = bulk("MgO", "rocksalt", a=4.23, cubic=True), ForceField.load("MgO-GULP").todict()
+    model["pairs"] = [{**pair, "taper": True} for pair in model["pairs"]]
+    atoms.rattle(0.03, seed=0)
+    thermalize_momenta(atoms, 600, rng=np.random.default_rng(0))
+    atoms.calc = ShellModel(model, **options)
+    return atoms

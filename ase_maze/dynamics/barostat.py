@@ -6,6 +6,7 @@ conjugate to them, this is a Hamiltonian system, and each substep is one of its 
 """
 
 import math
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -70,6 +71,18 @@ def as_stress(pressure: float | tuple[float, ...]) -> np.ndarray:
     return np.array(pressure if isinstance(pressure, tuple) else [-pressure] * 3 + [0.0] * 3)
 
 
+@cache
+def _free_strains(kind: str, mask: tuple[bool, ...] | None) -> np.ndarray:
+    free = np.flatnonzero((mask or [True] * 6)[: 6 if kind == "flexible" else 3])
+    if not len(free):
+        raise InputError(
+            f"The mask holds every strain that barostat={kind!r} could change. Free one, or for a "
+            "fixed cell pass pressure_au=None."
+        )
+    strains = _UNIT_NORM_STRAINS[free]
+    return strains.sum(axis=0)[None] / math.sqrt(len(free)) if kind == "isotropic" else strains
+
+
 class Load(NamedTuple):
     """What the user asks of the barostat."""
 
@@ -80,16 +93,7 @@ class Load(NamedTuple):
 
     def free_strains(self) -> np.ndarray:
         """An orthonormal basis, [strain, 3, 3]."""
-        free = np.flatnonzero((self.mask or [True] * 6)[: 6 if self.kind == "flexible" else 3])
-        if not len(free):
-            raise InputError(
-                f"The mask holds every strain that barostat={self.kind!r} could change. Free one, "
-                "or for a fixed cell pass pressure_au=None."
-            )
-        strains = _UNIT_NORM_STRAINS[free]
-        if self.kind == "isotropic":
-            return strains.sum(axis=0, keepdims=True) / math.sqrt(len(free))
-        return strains
+        return _free_strains(self.kind, self.mask)
 
     def check(self, atoms: Atoms, timestep: float, in_field: bool) -> None:
         if in_field:
@@ -119,10 +123,13 @@ class Load(NamedTuple):
                 "A barostat needs a periodic cell, and this is a cluster (pbc is False), which "
                 "has no volume. Set atoms.cell and atoms.pbc, or pass pressure_au=None."
             )
-        if atoms.cell.rank < 3:
+        strains = self.free_strains()
+        if not atoms.cell.array.any(axis=1).all():
             raise InputError("A pressure needs a volume. Give the cell all three of its vectors.")
+        if atoms.pbc.all():
+            return
         normals = complete_cell(atoms.cell.array * atoms.pbc[:, None])[~atoms.pbc]
-        if abs(self.free_strains() @ normals.T).max(initial=0) > 1e-9:
+        if abs(strains @ normals.T).max() > 1e-9:
             allowed = (abs(UNIT_STRAINS @ normals.T).max(axis=(1, 2)) < 1e-9).astype(int)
             raise InputError(
                 f"With pbc={atoms.pbc.tolist()}, the barostat may strain only the periodic "
@@ -198,9 +205,12 @@ class Stroke:
         self._measure = missing * bath.kT * _IDENTITY if bath else 0.0
         self._place()
 
+    def _strain_tensor(self) -> np.ndarray:
+        return (self._coordinates @ self._piston.strains.reshape(-1, 9)).reshape(3, 3)
+
     def _place(self) -> None:
         strains = self._piston.strains
-        logs, axes = np.linalg.eigh((self._coordinates @ strains.reshape(-1, 9)).reshape(3, 3))
+        logs, axes = np.linalg.eigh(self._strain_tensor())
         self._logs, self._axes = logs, axes
         self._volume = self._reference_volume * math.exp(min(logs.sum(), 100))
         # How each coordinate moves the present cell: the derivative of the matrix exponential.
@@ -236,13 +246,13 @@ class Stroke:
         self.work += float((pull + self._pull) @ change) / 2
         stretch = (self._axes * np.exp(self._logs)) @ self._axes.T
         move, positions = undone @ stretch, self._atoms.arrays["positions"]
-        self._atoms.cell[:] = self._piston.reference @ stretch
+        self._atoms.cell.array[...] = self._piston.reference @ stretch
         positions[...] = transform_rows(positions, move)
         momenta[...] = transform_rows(momenta, np.linalg.inv(move).T)
 
     def _require_sane(self) -> None:
         limit = _LONGEST_STRETCH[self._piston.condensed]
-        strain = np.tensordot(self._coordinates, self._piston.strains, 1)
+        strain = self._strain_tensor()
         if abs(strain).sum(axis=0).max() < math.log(limit):  # a bound on its eigenvalues
             return
         logs = np.linalg.eigvalsh(np.nan_to_num(strain))

@@ -20,14 +20,21 @@ class Felt(NamedTuple):
     forces: np.ndarray
     stress: Any  # None for a cluster
     dipole: np.ndarray
+    energy: float
 
     @classmethod
     def by(cls, atoms: Atoms, forces: np.ndarray) -> "Felt":
         """`forces` were just calculated, by a `ShellModel`."""
         results = atoms.calc.results
         field = field_of(atoms.calc.parameters)
-        return cls(field, forces.copy(), results.get("stress"), results["dipole"])
+        return cls(
+            field, forces.copy(), results.get("stress"), results["dipole"], results["energy"]
+        )
+
+    def jump_beyond_first_order(self, later: "Felt") -> float:
+        """What a change of the field alone did to the energy, on top of −dipole · Δ field."""
+        return later.energy - self.energy + float((later.field - self.field) @ self.dipole)
 
     def work_beyond_first_order(self, later: "Felt") -> float:
-        """The trapezoid rule's share of −∫ dipole · d field, on top of −dipole · Δ field."""
+        """Likewise over a step: the rest of −∫ dipole · d field, by the trapezoid rule."""
         return -float((later.field - self.field) @ (later.dipole - self.dipole)) / 2

@@ -182,7 +182,7 @@ class Integrator:
             self._keep_shells()
             self.feel()
             assert self._felt is not None
-            self.work += felt.work_beyond_first_order(self._felt)
+            self.work += felt.jump_beyond_first_order(self._felt)
         return True
 
     def feel(self) -> np.ndarray:
