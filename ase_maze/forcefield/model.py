@@ -27,6 +27,7 @@ from ase_maze.forcefield.schema import (
     Unsupported,
 )
 from ase_maze.forcefield.tables import split_site, validated
+from ase_maze.forcefield.walls import walled
 from ase_maze.storage import replacing
 
 FORMAT_VERSION = 2  # which only adds to version 1
@@ -151,6 +152,9 @@ class ForceField:
                     pair[key] = f"{len(value)} numbers with the checksum {checksum}"
         return content
 
+    def sites_of(self, label: str) -> list[str]:
+        return [f"{label}.core", f"{label}.shell"][: 1 + self.species[label].polarizable]
+
     def ends(self, *sites: str) -> Ends:
         """What a pair form may know of two sites."""
         charges, numbers = [], []
@@ -170,6 +174,13 @@ class ForceField:
         """`pair.breathing_part()`, if one of its sites breathes."""
         breathes = any(self.rest_radius(site) is not None for site in pair.sites)
         return pair.breathing_part() if breathes else None
+
+    def at_rest(self, pair: PairForm) -> PairForm:
+        """The term with any breathing radii held at their rest values."""
+        if not (parts := self.breathing_parts(pair)):
+            return pair
+        swollen = math.exp(sum(self.rest_radius(site) or 0.0 for site in pair.sites) / parts[2])
+        return pair.model_copy(update={"A": pair.todict()["A"] * swollen})
 
     def write(self, path: str | os.PathLike) -> None:
         """Write TOML or JSON, as the suffix of `path` says."""
@@ -195,13 +206,15 @@ class ForceField:
             content["name"] = f"{self.name} (rigid)"
         return ForceField(content)
 
+    def with_walls(self) -> "ForceField":
+        """The same model wherever it is sound, with walls on its pairs and springs beyond that."""
+        return walled(self)
+
     def _held_rigid(self, pair: PairForm) -> list[dict[str, Any]]:
         """The term between different ions, with its charges and any radii frozen."""
         scope = tuple(relation for relation in pair.scope if relation != "own")
-        entry = pair.frozen(self.ends(*pair.sites)).model_copy(update={"scope": scope}).todict()
-        if parts := self.breathing_parts(pair):
-            entry["A"] *= math.exp(sum(self.rest_radius(s) or 0.0 for s in pair.sites) / parts[2])
-        return [entry] if scope else []
+        frozen = self.at_rest(pair).frozen(self.ends(*pair.sites))
+        return [frozen.model_copy(update={"scope": scope}).todict()] if scope else []
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, ForceField) and self._definition == other._definition

@@ -22,6 +22,7 @@ from ase_maze.forcefield.tables import (
     split_site,
 )
 
+SPRING_WALL = 1000.0  # eV/Å³
 # Each kind of term with three or more sites, by its key in a force field.
 GROUP_KINDS: dict[str, type[GroupForm]] = {
     "angles": angles.AngleForm,
@@ -37,18 +38,22 @@ else:
 
 
 class Species(Table):
-    """An ion. With a shell, its spring has the energy k2 d²/2 + k4 d⁴/24."""
+    """An ion. With a shell, its spring has the energy k2 d²/2 + k4 d⁴/24.
+
+    Beyond a stretch of `wall`, it gains SPRING_WALL ((d² − wall²)/(2 wall))³.
+    """
 
     element: Annotated[str, AfterValidator(lambda name: name.strip().capitalize())] | None = None
     core_charge: Number
     shell_charge: Number | None = None
     k2: Positive | None = None
     k4: NotNegative = 0.0
+    wall: Positive | None = None
     breathing: Breathing | None = None
 
     @model_validator(mode="after")
     def _check_shell(self) -> Self:
-        needs_shell = self.k4 or self.breathing
+        needs_shell = self.k4 or self.wall or self.breathing
         if (self.shell_charge is None) != (self.k2 is None) or (needs_shell and self.k2 is None):
             raise ValueError(
                 "a polarizable ion needs both shell_charge and k2; a rigid one has neither"

@@ -47,10 +47,6 @@ class Split(NamedTuple):
     reach: float
 
 
-def sites_of(force_field: ForceField, label: str) -> list[str]:
-    return [f"{label}.core", f"{label}.shell"][: 1 + force_field.species[label].polarizable]
-
-
 class Ions:
     """`labels` are the species in use, and `species` is each ion's index into them."""
 

@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from ase_maze.compiled.jets import Vector
+from ase_maze.compiled.jets import Vector, value_of
 from ase_maze.compiled.kernels import kernel, subroutine
-from ase_maze.compiled.lanes import WIDTH, add_records, lanes, load, load_records, total
+from ase_maze.compiled.lanes import WIDTH, add_records, lanes, load, load_records, maximum, total
 from ase_maze.compiled.threads import Team, fan_out, for_light_work, share
-from ase_maze.forcefield.schema import Species
+from ase_maze.forcefield.schema import SPRING_WALL, Species
 from ase_maze.geometry.groups import Groups
 from ase_maze.geometry.sites import ENERGY, SHELL, Sums
 from ase_maze.longrange.coulomb_law import CoulombLaw, smooth_formula, smooth_part
@@ -45,6 +45,10 @@ def _add_chunk(
         energy += square * (0.5 * k2 + k4 * square * (1 / 24))
         energy += charges * value + 0.5 * centre * (core * core + shell * shell)
         f, h = k2 + k4 * square * (1 / 6) + charges * slope, k4 * (1 / 3) + charges * bend
+        strength = load(constants, 2 * len(rows) + first)
+        excess = maximum(square - load(constants, 3 * len(rows) + first), 0.0)
+        energy += strength * excess * excess * excess
+        f, h = f + 6.0 * strength * excess * excess, h + 24.0 * strength * excess
         gradient = zero, zero, zero, f * x, f * y, f * z, zero, centre * core
         add_records(sums.gradients[chunk], rows, first, gradient)
         if linearize:
@@ -102,12 +106,17 @@ class Springs(Term):
             yield Patch(groups, (False, kind.polarizable), partial(_energy, kind, at.laws.within))
 
 
+def _wall(kind: Species) -> tuple[float, float]:
+    """The factor of (d² − wall²)³, and wall²."""
+    return (SPRING_WALL / (2 * kind.wall) ** 3, kind.wall**2) if kind.wall else (0.0, 0.0)
+
+
 def _lay_out(at: Configuration) -> tuple[np.ndarray, np.ndarray]:
-    """The rows of the sites, and their k2 and k4, padded to whole vectors."""
+    """The rows of the sites, and their k2, k4 and `_wall`, padded to whole vectors."""
     species = at.neighbours.pairs.species
     rows = np.minimum(np.arange(len(species) + -len(species) % WIDTH), len(species))
-    constants = np.zeros((2, len(rows)))
-    stiffness = np.array([(kind.k2 or 0.0, kind.k4) for kind in at.ions.kinds])
+    constants = np.zeros((4, len(rows)))
+    stiffness = np.array([(kind.k2 or 0.0, kind.k4, *_wall(kind)) for kind in at.ions.kinds])
     constants[:, : len(species)] = stiffness.take(species, 0).T
     return rows.astype(np.int32), constants
 
@@ -116,6 +125,9 @@ def _energy(kind: Species, law: CoulombLaw, points: list[Vector], _: object) -> 
     square, core, shell = points[1].dot(points[1]), kind.core_charge, kind.shell_charge or 0.0
     own = core * shell * smooth_formula(law, square)
     own += (core**2 + shell**2) / 2 * smooth_formula(law, 0.0)
+    if kind.wall:
+        strength, start = _wall(kind)
+        own += (square - start) ** 3 * (strength * (value_of(square) > start))
     return own + square * ((kind.k2 or 0.0) / 2 + kind.k4 / 24 * square)
 
 

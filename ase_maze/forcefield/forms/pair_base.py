@@ -40,6 +40,15 @@ class Piece(NamedTuple):
     energy: Formula
 
 
+def sampled(pieces: list[Piece], r: np.ndarray) -> np.ndarray:
+    """The sum of the pieces at an array of distances, with two derivatives."""
+    total = np.zeros((3, len(r)))
+    for start, stop, energy in pieces:
+        inside = np.flatnonzero((start < r) & (r < stop))
+        total[:, inside] += derivatives(energy, r[inside])
+    return total
+
+
 class Ends(NamedTuple):
     """What a form may know of its two sites."""
 

@@ -102,16 +102,18 @@ class Morse(PairForm):
 
 
 class Wall(PairForm):
-    """A (radius − r)³ inside the radius, and zero beyond."""
+    """A (radius − r)³ (radius/r)^power inside the radius, and zero beyond."""
 
     name = "wall"
-    example = {"A": 0.3, "radius": 3.4}
+    example = {"A": 0.3, "radius": 3.4, "power": 2}
 
     A: Positive
     radius: Positive
+    power: Annotated[int, Field(ge=0, le=52)] = 0
 
     def energy(self, r: Any, ends: Ends) -> Any:
-        return self.A * (self.radius - r) ** 3
+        cubic = self.A * (self.radius - r) ** 3
+        return cubic * (self.radius / r) ** self.power if self.power else cubic
 
     @property
     def extent(self) -> float:

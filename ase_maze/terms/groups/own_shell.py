@@ -15,7 +15,7 @@ from ase_maze.longrange.green import smooth_sixth_near_zero
 from ase_maze.terms.configuration import Configuration
 from ase_maze.terms.contract import Term
 from ase_maze.terms.groups.term import GroupTerm, ions_of
-from ase_maze.terms.ions import Ions, sites_of
+from ase_maze.terms.ions import Ions
 
 _NEAREST = 1e-8  # Å; it rounds off the tip of the distance where the shell is on its core
 
@@ -74,4 +74,4 @@ def own_shell_terms(ions: Ions) -> Iterator[Term]:
         if ions.split and (strength := float(ions.dispersion[kind, 0, kind, 1])):
             # The waves count the dispersion between a core and its own shell too.
             energy = partial(_unsummed, strength, ions.split.alpha)
-            yield OwnShell(tuple(sites_of(ions.force_field, label)), energy, periodic_only=True)
+            yield OwnShell(tuple(ions.force_field.sites_of(label)), energy, periodic_only=True)

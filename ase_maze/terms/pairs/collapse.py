@@ -7,24 +7,26 @@ from itertools import combinations_with_replacement, product
 import numpy as np
 
 from ase_maze.errors import CollapseError, InputError
+from ase_maze.forcefield.forms.pair_base import sampled
 from ase_maze.geometry.groups import Groups
 from ase_maze.geometry.neighbours import listed_pairs, pairs_within
 from ase_maze.geometry.sites import SHELL
 from ase_maze.terms.configuration import Configuration
-from ase_maze.terms.ions import Ions, sites_of
-from ase_maze.terms.pairs.law import PairLaw, sampled
+from ase_maze.terms.ions import Ions
+from ase_maze.terms.pairs.law import PairLaw
 
 MAX_CORE_LIMIT = 3.0  # Å; neighbour lists reach at least this far
 _RUNAWAY_PULL = 30.0  # eV/Å; about twice the greatest force that a real bond can exert
 _OVERLAPPING, _COINCIDENT = 0.1, 1e-6  # Å
 _ADVICE = (
-    "In a run, try a shorter time step, or add a 'wall' term between the two. "
-    "ase_maze.analysis.compute_pair_curve shows their barrier."
+    "Use force_field.with_walls(), which is the same model wherever it is sound and cannot "
+    "collapse, or in a run try a shorter time step. ase_maze.analysis.compute_pair_curve shows "
+    "the barrier between the two."
 )
 
 
 def _links(law: PairLaw, first: int, second: int) -> list[tuple[str, str]]:
-    sites = (sites_of(law.force_field, law.labels[kind]) for kind in (first, second))
+    sites = (law.force_field.sites_of(law.labels[kind]) for kind in (first, second))
     return list(product(*sites))  # type: ignore[arg-type]
 
 
@@ -57,6 +59,9 @@ class CollapseGuard:
         self._limits = _danger_distances(law)
         if self._given is not None:
             self._limits = np.full_like(self._limits, max(self._given, _COINCIDENT))
+        # A shell that a wall holds cannot be caught.
+        self._loose = np.array([kind.wall is None for kind in ions.kinds])[ions.species]
+        self._any_loose = bool((self._loose & (ions.springs > 0)).any())
         self._has_tables = any(pair.floor > pair.rmin for pair in ions.pairs)
 
     def check(self, at: Configuration, nearest: np.ndarray, gradients: np.ndarray) -> None:
@@ -66,7 +71,7 @@ class CollapseGuard:
         if self._has_tables and not np.isfinite(gradients.sum()):
             self._check_tables(at)
         longest = self._ions.settings.max_shell_displacement
-        if at.longest_spring > min(longest, min(nearest.flat) / 2):
+        if at.longest_spring > min(longest, min(nearest.flat) / 2 if self._any_loose else math.inf):
             self._check_shells(at, longest)
 
     def _error(self, message: str, ions: tuple[int, ...], distance: float) -> CollapseError:
@@ -132,7 +137,8 @@ class CollapseGuard:
                         raise self._error(
                             f"The table between {' and '.join(ends)} starts at {form.floor:g} Å, "
                             f"but those sites of {who} are {r:.3f} Å apart. Extend the table "
-                            "inward, or give it an rmin if it is meant to be off there.",
+                            "inward, use force_field.with_walls(), or give it an rmin if it is "
+                            "meant to be off there.",
                             ions,
                             r,
                         )
@@ -146,7 +152,7 @@ class CollapseGuard:
         core, shell = np.minimum(first, second), np.maximum(first, second) - len(lengths)
         foreign = (shell >= 0) & (core < len(lengths)) & (core != shell)
         core, shell, distances = core[foreign], shell[foreign], distances[foreign]
-        caught = np.flatnonzero(distances < lengths[shell])
+        caught = np.flatnonzero((distances < lengths[shell]) & self._loose[shell])
         if len(caught):
             i, j = int(shell[caught[0]]), int(core[caught[0]])
             fate = f"nearer to the core of ion {j} ({name(j)}), which has caught it"

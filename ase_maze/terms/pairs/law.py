@@ -9,8 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import erfc
 
-from ase_maze.compiled.jets import derivatives
-from ase_maze.forcefield.forms.pair_base import Formula, PairForm, Piece
+from ase_maze.forcefield.forms.pair_base import Formula, PairForm, Piece, sampled
 from ase_maze.forcefield.model import ForceField
 from ase_maze.longrange.green import smooth_sixth
 from ase_maze.terms.ions import Clouds, Split
@@ -100,12 +99,3 @@ def segments(pieces: list[Piece]) -> list[Piece]:
 
 def _sum(energies: list[Formula], r: Any) -> Any:
     return sum(energy(r) for energy in energies)
-
-
-def sampled(pieces: list[Piece], r: np.ndarray) -> np.ndarray:
-    """The sum of the pieces at an array of distances, with two derivatives."""
-    total = np.zeros((3, len(r)))
-    for start, stop, energy in pieces:
-        inside = np.flatnonzero((start < r) & (r < stop))
-        total[:, inside] += derivatives(energy, r[inside])
-    return total

@@ -9,9 +9,8 @@ import numpy as np
 from ase_maze.compiled.kernels import inline
 from ase_maze.compiled.lanes import WIDTH, Lanes, aligned_zeros, at, if_less, lanes
 from ase_maze.compiled.splines import ROW_ZERO, fit_splines, spline
-from ase_maze.forcefield.forms.pair_base import Piece
-from ase_maze.terms.ions import sites_of
-from ase_maze.terms.pairs.law import PairLaw, sampled
+from ase_maze.forcefield.forms.pair_base import Piece, sampled
+from ase_maze.terms.pairs.law import PairLaw
 
 # The columns of a curve. It has a spline for each segment, and those meet at its joins.
 START_SQUARED, STOP, JUMPS, _ORIGIN, _STRIDE, _SHIFT, _LARGEST, _BY_CHARGE, JOINS = range(9)
@@ -80,7 +79,7 @@ def build_table(law: PairLaw, beyond: float | None = None) -> PairTable:
     first_curve = [0]
     for (i, first), (j, second) in product(enumerate(law.labels), repeat=2):
         links[i, j, 0] = len(on_shell)
-        for ends in product(sites_of(law.force_field, first), sites_of(law.force_field, second)):
+        for ends in product(law.force_field.sites_of(first), law.force_field.sites_of(second)):
             if (key := tuple(sorted(ends))) not in shared:
                 shared[key] = curves.add(law.summed(*ends), False)
                 shared[key] += curves.add(law.overlap(i, j), True)

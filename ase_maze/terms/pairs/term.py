@@ -11,19 +11,19 @@ import numpy as np
 from ase_maze.compiled.jets import Vector
 from ase_maze.compiled.lanes import WIDTH, aligned_zeros
 from ase_maze.compiled.threads import Team
-from ase_maze.forcefield.forms.pair_base import Piece
+from ase_maze.forcefield.forms.pair_base import Piece, sampled
 from ase_maze.geometry.neighbours import Pairs, listed_pairs
 from ase_maze.geometry.sites import Sums
 from ase_maze.longrange.coulomb_law import UNLIMITED, CoulombLaw, law_formula, plain_law
 from ase_maze.longrange.tuning import allowed_error
 from ase_maze.terms.configuration import Configuration
 from ase_maze.terms.contract import Coupling, Patch, Term
-from ase_maze.terms.ions import Ions, sites_of
+from ase_maze.terms.ions import Ions
 from ase_maze.terms.pairs.collapse import CollapseGuard
 from ase_maze.terms.pairs.couplings import NUMBERS_PER_PAIR, apply_couplings, list_couplings
 from ase_maze.terms.pairs.crossings import add_jumps
 from ase_maze.terms.pairs.kernel import SCRATCH_SIZE, Place, Work, add_pairs, least_distances
-from ase_maze.terms.pairs.law import PairLaw, sampled
+from ase_maze.terms.pairs.law import PairLaw
 from ase_maze.terms.pairs.table import PairTable, build_table
 
 _NEGLIGIBLE = 3e-4  # of the error that is allowed
@@ -88,7 +88,7 @@ class PairTerm(Term):
             return
         law, coulomb = self.law(at), self.coulomb(at)
         limit = at.neighbours.reach + 2 * at.longest_spring if law.relation == "inter" else np.inf
-        count, sites = at.ions.count, [sites_of(law.force_field, label) for label in law.labels]
+        count, sites = at.ions.count, [law.force_field.sites_of(label) for label in law.labels]
         rows = max(_PAIRS_AT_ONCE * count // len(pairs.partners), 1)
         for start in range(0, count, rows):
             some = range(start, min(start + rows, count))
