@@ -14,6 +14,7 @@ from ase_maze.errors import (
 from ase_maze.forcefield.model import ForceField
 from ase_maze.geometry.bonds import set_bonds
 from ase_maze.io import read, write
+from ase_maze.relaxation.relax import relax
 from ase_maze.solvers.general import ConstraintSolver
 
 __version__ = "0.1.0"
@@ -30,6 +31,7 @@ __all__ = [
     "MaZeError",
     "ShellModel",
     "read",
+    "relax",
     "set_bonds",
     "write",
 ]

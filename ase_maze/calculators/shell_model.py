@@ -15,7 +15,8 @@ from ase_maze.calculators.base import HiddenStateCalculator
 from ase_maze.calculators.geometry import Geometry, identical
 from ase_maze.calculators.options import core_distance_option, coulomb_options
 from ase_maze.calculators.shell_equations import Drive, ShellEquations
-from ase_maze.calculators.state import Setup, Solution, State
+from ase_maze.calculators.state import Binding, Setup, Solution, State
+from ase_maze.calculators.surface import Surface
 from ase_maze.errors import InputError
 from ase_maze.forcefield.assignment import pick_label
 from ase_maze.forcefield.model import ForceField, ForceFieldLike
@@ -291,12 +292,30 @@ class ShellModel(HiddenStateCalculator):
             measure = partial(Curvature, hidden=solution.variables, wave=wave)
             return self._explore(solution.geometry, measure)[1]
 
+    # For `relax`.
+
+    def surface(self, atoms: Atoms) -> Surface:
+        return Surface(self._binding(atoms))
+
+    def keep_bonds(self, atoms: Atoms, surface: Surface) -> None:
+        """Forget the shells. The surface's bonds go with the atoms, however far they moved."""
+        with self._lock:
+            binding = surface.binding._replace(geometry=Geometry.view(atoms).copy())
+            self._state, self.results = State((binding,)), {}
+            self._state.note_owner(atoms)
+
+    def hidden_variables(self, atoms: Atoms) -> np.ndarray:
+        return self._solved(atoms)[0].variables.copy()
+
+    def _binding(self, atoms: Atoms) -> Binding:
+        geometry = Geometry.view(atoms).copy()
+        geometry.validate()
+        return self._state.binding_for(self._current_setup(), geometry, atoms)
+
     # For MaZeDynamics; dynamics/shells.py describes these.
 
     def site_charges(self, atoms: Atoms) -> np.ndarray:
-        geometry = Geometry.view(atoms).copy()
-        geometry.validate()
-        return self._state.binding_for(self._current_setup(), geometry, atoms).ions.charges.copy()
+        return self._binding(atoms).ions.charges.copy()
 
     def drive_shells(
         self,

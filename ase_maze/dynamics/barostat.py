@@ -1,8 +1,7 @@
 """The cell as a body with mass, driven by the difference between the stress and its target.
 
-The cell is its reference times exp(ε). The strain ε is symmetric, so the cell never turns, and a
-masked component stays exactly zero. With the ions' fractional coordinates and the momenta
-conjugate to them, this is a Hamiltonian system, and each substep is one of its exact flows.
+With the ions' fractional coordinates and the momenta conjugate to them, this is a Hamiltonian
+system, and each substep is one of its exact flows.
 """
 
 import math
@@ -20,10 +19,9 @@ from ase_maze.dynamics.thermostats import Bath
 from ase_maze.errors import CollapseError, InputError
 from ase_maze.geometry.lattice import transform_rows
 from ase_maze.geometry.sites import UNIT_STRAINS, VOIGT
+from ase_maze.geometry.strain import ORTHONORMAL_STRAINS, Strain, symmetric_components
 
 BAROSTATS = ("isotropic", "orthorhombic", "flexible")
-_COMPONENTS = ("xx", "yy", "zz", "yz", "xz", "xy")
-_UNIT_NORM_STRAINS = UNIT_STRAINS / np.linalg.norm(UNIT_STRAINS, axis=(1, 2), keepdims=True)
 _SHORTEST_PERIOD = 20  # steps
 _TRIAL_STRAIN = 3e-3
 _LONGEST_STRETCH = {True: 2.5, False: 30.0}  # of a solid or a liquid, and of a gas
@@ -34,36 +32,13 @@ def checked_pressure(name: str, value: Any) -> float | tuple[float, ...] | None:
     """None, a pressure, or the six components of a stress."""
     if value is None or np.isscalar(value) or getattr(value, "shape", None) == ():
         return None if value is None else arguments.number(name, np.asarray(value).item())
-    components = _symmetric_components(value, 0.0)
+    components = symmetric_components(value)
     if components is None:
         raise InputError(
             f"{name} must be a number, or a stress as six components or a symmetric 3×3 matrix, "
             f"in eV/Å³, not {value!r}."
         )
     return components
-
-
-def checked_mask(name: str, value: Any) -> tuple[bool, ...] | None:
-    flags = None if value is None else _symmetric_components(value, False)
-    if value is not None and (flags is None or not set(flags) <= {0, 1}):
-        raise InputError(
-            f"{name} must be six flags, in the order {', '.join(_COMPONENTS)}, or a symmetric 3×3 "
-            f"matrix of them, not {value!r}. A true one lets that strain change."
-        )
-    return None if flags is None else tuple(map(bool, flags))
-
-
-def _symmetric_components(value: Any, shear: float) -> tuple[float, ...] | None:
-    """In Voigt's order. Three numbers are the diagonal."""
-    try:
-        array = np.array(value, dtype=float)
-    except (TypeError, ValueError):
-        return None
-    if array.shape == (3, 3) and np.allclose(array, array.T, atol=1e-12):
-        array = np.einsum("eab,ab->e", UNIT_STRAINS, array)
-    elif array.shape == (3,):
-        array = np.append(array, [shear] * 3)
-    return tuple(array.tolist()) if array.shape == (6,) and np.isfinite(array).all() else None
 
 
 def as_stress(pressure: float | tuple[float, ...]) -> np.ndarray:
@@ -79,7 +54,7 @@ def _free_strains(kind: str, mask: tuple[bool, ...] | None) -> np.ndarray:
             f"The mask holds every strain that barostat={kind!r} could change. Free one, or for a "
             "fixed cell pass pressure_au=None."
         )
-    strains = _UNIT_NORM_STRAINS[free]
+    strains = ORTHONORMAL_STRAINS[free]
     return strains.sum(axis=0)[None] / math.sqrt(len(free)) if kind == "isotropic" else strains
 
 
@@ -195,7 +170,7 @@ class Stroke:
 
     def __init__(self, piston: Piston, load: Load, atoms: Atoms, bath: Bath | None):
         self._piston, self._atoms, self._bath = piston, atoms, bath
-        self._coordinates, self._speeds, self.work = piston.coordinates, piston.speeds, 0.0
+        self._speeds, self.work = piston.speeds, 0.0
         self._frequency = 2 * math.pi / load.period
         self._root_mass = math.sqrt(piston.stiffness) / self._frequency
         self._target = as_stress(load.pressure)[VOIGT]
@@ -203,20 +178,11 @@ class Stroke:
         # This makes the volume's density V^N exp(−PV/kT) for an ideal gas of N ions.
         missing = 1 + any(isinstance(constraint, FixCom) for constraint in atoms.constraints)
         self._measure = missing * bath.kT * _IDENTITY if bath else 0.0
-        self._place()
+        self._place(Strain(piston.strains, piston.coordinates))
 
-    def _strain_tensor(self) -> np.ndarray:
-        return (self._coordinates @ self._piston.strains.reshape(-1, 9)).reshape(3, 3)
-
-    def _place(self) -> None:
-        strains = self._piston.strains
-        logs, axes = np.linalg.eigh(self._strain_tensor())
-        self._logs, self._axes = logs, axes
-        self._volume = self._reference_volume * math.exp(min(logs.sum(), 100))
-        # How each coordinate moves the present cell: the derivative of the matrix exponential.
-        gaps = (logs[:, None] - logs) ** 2
-        sinh_ratios = 1 + gaps / 6 * (1 + gaps / 20 * (1 + gaps / 42 * (1 + gaps / 72)))
-        self._rates = (axes @ (axes.T @ strains @ axes * sinh_ratios) @ axes.T).reshape(-1, 9)
+    def _place(self, strain: Strain) -> None:
+        self._strain, self._rates = strain, strain.rates
+        self._volume = self._reference_volume * strain.swelling
         self._pull = self._rates @ (self._volume * self._target + self._measure).ravel()
 
     def kick(self, stress: np.ndarray, h: float) -> None:
@@ -238,25 +204,20 @@ class Stroke:
 
     def strain(self, momenta: np.ndarray, h: float) -> None:
         """Move the cell, and the ions with it."""
-        change, pull = h / self._root_mass * self._speeds, self._pull
-        undone = (self._axes * np.exp(-self._logs)) @ self._axes.T
-        self._coordinates = self._coordinates + change
+        change, before, pull = h / self._root_mass * self._speeds, self._strain, self._pull
+        if not np.isfinite(change).all():
+            raise InputError("The calculator gave a stress that is not finite.")
+        self._place(before.plus(change))
         self._require_sane()
-        self._place()
         self.work += float((pull + self._pull) @ change) / 2
-        stretch = (self._axes * np.exp(self._logs)) @ self._axes.T
-        move, positions = undone @ stretch, self._atoms.arrays["positions"]
-        self._atoms.cell.array[...] = self._piston.reference @ stretch
+        move, positions = before.inverse @ self._strain.stretch, self._atoms.arrays["positions"]
+        self._atoms.cell.array[...] = self._piston.reference @ self._strain.stretch
         positions[...] = transform_rows(positions, move)
-        momenta[...] = transform_rows(momenta, np.linalg.inv(move).T)
+        momenta[...] = transform_rows(momenta, before.stretch @ self._strain.inverse)
 
     def _require_sane(self) -> None:
-        limit = _LONGEST_STRETCH[self._piston.condensed]
-        strain = self._strain_tensor()
-        if abs(strain).sum(axis=0).max() < math.log(limit):  # a bound on its eigenvalues
-            return
-        logs = np.linalg.eigvalsh(np.nan_to_num(strain))
-        if abs(logs).max() < math.log(limit) and np.isfinite(strain).all():
+        limit, logs = _LONGEST_STRETCH[self._piston.condensed], self._strain.logs
+        if abs(logs).max() < math.log(limit):
             return
         if np.ptp(logs) > abs(logs.sum()):
             cause = "Nothing holds its shape: for a liquid or a gas use barostat='isotropic'."
@@ -271,4 +232,4 @@ class Stroke:
         )
 
     def finish(self) -> Piston:
-        return self._piston._replace(coordinates=self._coordinates, speeds=self._speeds)
+        return self._piston._replace(coordinates=self._strain.coordinates, speeds=self._speeds)

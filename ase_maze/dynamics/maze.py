@@ -15,13 +15,14 @@ from ase_maze import arguments
 from ase_maze.calculators.base import HiddenStateCalculator
 from ase_maze.dynamics import checkpoint as packing
 from ase_maze.dynamics import ramps, thermostats
-from ase_maze.dynamics.barostat import BAROSTATS, Load, checked_mask, checked_pressure
+from ase_maze.dynamics.barostat import BAROSTATS, Load, checked_pressure
 from ase_maze.dynamics.electric_field import field_of
 from ase_maze.dynamics.integrator import Integrator
 from ase_maze.dynamics.loop import Checked, WholeSteps
 from ase_maze.dynamics.run_files import RunFiles
 from ase_maze.dynamics.shells import HasShells
 from ase_maze.errors import CollapseError, FileFormatError, InputError
+from ase_maze.geometry.strain import checked_mask
 from ase_maze.storage import read_archive, write_archive
 
 _ASE_OPTIONS = ("append_trajectory", "master", "comm")

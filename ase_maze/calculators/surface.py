@@ -1,0 +1,51 @@
+"""A shell model's energy with the shells left free, for relaxing them together with the cores."""
+
+import numpy as np
+
+from ase_maze.calculators.state import Binding
+from ase_maze.forcefield.model import ForceField
+from ase_maze.terms.configuration import Configuration, Evaluation
+from ase_maze.terms.curvature import Curvature
+from ase_maze.terms.ions import Ions
+from ase_maze.terms.model import Model
+
+
+class Surface:
+    """For the ions and the bonds of a binding, however far they move. They must not be wrapped."""
+
+    def __init__(self, binding: Binding):
+        self.binding, self.ions, self._model = binding, binding.ions, Model(binding.ions)
+        field = binding.setup.plain["electric_field"]
+        self._field = np.array(field) if field and any(field) else None
+        self._at: Configuration | None = None
+
+    def under(self, force_field: ForceField, accuracy: float) -> "Surface":
+        """The same ions and bonds, with other terms, and sums that need only that `accuracy`."""
+        ions, settings = self.ions, self.ions.settings
+        coulomb = settings.coulomb._replace(accuracy=accuracy)
+        settings = settings._replace(coulomb=coulomb, min_core_distance=None)
+        other = Ions(force_field, ions.labels, ions.species, settings, ions.topology)
+        return Surface(self.binding._replace(ions=other))
+
+    def _place(self, positions: np.ndarray, cell: np.ndarray) -> Configuration:
+        previous, self._at = self._at, None  # after an error, its buffers are of no use
+        pbc, wraps = self.binding.geometry.pbc, self.binding.wraps
+        return self._model.place(positions, cell, pbc, wraps, previous)
+
+    def evaluate(self, positions: np.ndarray, cell: np.ndarray, hidden: np.ndarray) -> Evaluation:
+        at = self._place(positions, cell)
+        result, self._at = at.evaluate(hidden), at
+        if self._field is None:
+            return result
+        energy, virial, on_ions, on_hidden = result
+        on_cores, on_shells = self.ions.charges.T[:, :, None] * self._field
+        on_hidden = on_hidden.copy()
+        on_hidden[: on_shells.size] -= on_shells.ravel()
+        energy -= ((on_cores + on_shells) * positions).sum()
+        energy -= (on_shells.ravel() * hidden[: on_shells.size]).sum()
+        return Evaluation(energy, virial, on_ions - on_cores - on_shells, on_hidden)
+
+    def curvature(self, positions: np.ndarray, cell: np.ndarray, hidden: np.ndarray) -> Curvature:
+        at = self._place(positions, cell)
+        result, self._at = Curvature(at, hidden), at
+        return result

@@ -1,0 +1,1 @@
+"""Finds minima of the energy, over the cores, the shells and the cell at once."""

@@ -1,0 +1,104 @@
+"""What a relaxation may change: by the constraints, the mask and the symmetry."""
+
+from typing import Any
+
+import numpy as np
+from ase import Atoms
+from ase.constraints import FixAtoms, FixCartesian, FixCom, FixedLine, FixedPlane, FixSymmetry
+from ase.geometry import complete_cell
+
+from ase_maze import arguments
+from ase_maze.errors import InputError
+from ase_maze.geometry.strain import ORTHONORMAL_STRAINS, checked_mask
+from ase_maze.geometry.symmetry import Symmetry, combinations_without
+
+SYMMETRY_TOLERANCE = 0.01  # Å, as for ASE's FixSymmetry
+_ION_BY_ION = FixAtoms | FixCartesian | FixedLine | FixedPlane
+_VACUUM = 20.0  # Å
+
+
+class Freedom:
+    """`positions` and `cell` are where to start: the atoms' own, made symmetric if that is kept."""
+
+    def __init__(self, atoms: Atoms, species: np.ndarray, cell: Any, symmetry: Any):
+        self.positions, self.cell = atoms.get_positions(), atoms.cell.array.copy()
+        self._projectors = _projectors(atoms)
+        self.strains = _free_strains(atoms, cell)
+        self.symmetry: Symmetry | None = None
+        for constraint in atoms.constraints:
+            if isinstance(constraint, FixSymmetry):
+                symmetry = symmetry or constraint.symprec
+        if symmetry is not False and symmetry is not None:
+            given = SYMMETRY_TOLERANCE if symmetry is True else symmetry
+            self._keep_symmetry(atoms, species, arguments.positive("symmetry", given))
+
+    def _keep_symmetry(self, atoms: Atoms, species: np.ndarray, tolerance: float) -> None:
+        if not atoms.pbc.any():
+            raise InputError("The symmetry of a cluster cannot be kept. Pass symmetry=False.")
+        box = np.array(complete_cell(self.cell * atoms.pbc[:, None]))
+        for axis in np.flatnonzero(~atoms.pbc):  # of unequal lengths, so that they are not swapped
+            box[axis] *= np.ptp(self.positions @ box[axis]) + _VACUUM + 1.37 * axis
+        held = np.zeros(len(atoms))
+        if self._projectors is not None:
+            held = 3 - np.rint(np.trace(self._projectors, axis1=1, axis2=2))
+        if not set(held) <= {0, 3}:
+            raise InputError("Of the constraints, only FixAtoms goes with a kept symmetry.")
+        self.symmetry = Symmetry(box, self.positions, 2 * species + (held > 0), tolerance)
+        ideal = self.symmetry.ideal_positions()
+        self.positions = np.where(held[:, None] > 0, self.positions, ideal)
+        if len(self.strains) == 6:
+            self.positions = self.positions @ np.linalg.solve(box, self.symmetry.ideal_cell)
+            self.cell = self.symmetry.ideal_cell
+        self.strains = self.symmetry.kept_strains(self.strains)
+
+    @property
+    def held(self) -> np.ndarray:
+        """Which ions cannot move at all."""
+        if self._projectors is None:
+            return np.zeros(len(self.positions), dtype=bool)
+        return abs(self._projectors).sum(axis=(1, 2)) == 0
+
+    @property
+    def restricted(self) -> bool:
+        return self.symmetry is not None or self._projectors is not None
+
+    def project(self, vector: np.ndarray) -> np.ndarray:
+        """The allowed part of moves of the ions, then of the hidden variables, then strains."""
+        if not self.restricted:
+            return vector
+        count, vector = len(self.positions), vector.copy()
+        ions, shells = vector[: 6 * count].reshape(2, count, 3)
+        radii = vector[6 * count : len(vector) - len(self.strains)]
+        if self._projectors is not None:
+            ions[:] = np.einsum("iab,ib->ia", self._projectors, ions)
+        if self.symmetry is not None:
+            ions[:], shells[:] = map(self.symmetry.symmetrize_vectors, (ions, shells))
+            radii[:] = self.symmetry.symmetrize_scalars(radii) if len(radii) else radii
+        return vector
+
+
+def _projectors(atoms: Atoms) -> np.ndarray | None:
+    """[ion, 3, 3], from what the constraints do to unit forces."""
+    forces = np.tile(np.eye(3)[:, None], (1, len(atoms), 1))
+    for constraint in atoms.constraints:
+        if isinstance(constraint, _ION_BY_ION):
+            for unit_forces in forces:
+                constraint.adjust_forces(atoms, unit_forces)
+        elif not isinstance(constraint, FixCom | FixSymmetry):
+            raise InputError(
+                f"relax cannot keep the constraint {type(constraint).__name__}. It knows FixAtoms, "
+                "FixCartesian, FixedLine, FixedPlane, FixCom and FixSymmetry. For others, use one "
+                "of ASE's optimizers."
+            )
+    projectors = forces.transpose(1, 2, 0)
+    return None if (projectors == np.eye(3)).all() else projectors.copy()
+
+
+def _free_strains(atoms: Atoms, cell: Any) -> np.ndarray:
+    """Those of the mask that leave the directions alone which are not periodic."""
+    flags = (
+        [bool(cell)] * 6 if np.ndim(cell) == 0 and cell in (0, 1) else checked_mask("cell", cell)
+    )
+    basis = ORTHONORMAL_STRAINS[np.flatnonzero(flags or ())]
+    normals = np.array(complete_cell(atoms.cell.array * atoms.pbc[:, None]))[~atoms.pbc]
+    return combinations_without(basis, basis @ normals.T)

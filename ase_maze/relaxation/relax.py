@@ -1,0 +1,131 @@
+"""`relax`: to a minimum of the atoms' own model, from any start."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from ase import Atoms, units
+from ase.constraints import FixCom
+from tqdm import tqdm
+
+from ase_maze import arguments
+from ase_maze.calculators.shell_model import ShellModel
+from ase_maze.errors import CollapseError, ConvergenceError, InputError
+from ase_maze.relaxation.freedom import Freedom
+from ase_maze.relaxation.landscape import Sight
+from ase_maze.relaxation.search import Search
+
+_MARGIN = 0.6  # of fmax; solving the shells exactly moves the forces a little
+_QUIET_SECONDS = 2
+
+
+@dataclass(frozen=True)
+class Relaxation:
+    """Energies are in eV. `shakes` counts the dead ends that it was shaken out of."""
+
+    energy: float
+    enthalpy: float
+    force: float
+    evaluations: int
+    shakes: int
+
+    def __str__(self) -> str:
+        enthalpy = f", enthalpy {self.enthalpy:.6f} eV" * (self.enthalpy != self.energy)
+        shaken = f" It was shaken out of {self.shakes} dead end(s)." * bool(self.shakes)
+        return (
+            f"Relaxed in {self.evaluations} evaluations: energy {self.energy:.6f} eV{enthalpy}, "
+            f"largest force {self.force:.1e} eV/Å.{shaken}"
+        )
+
+
+def relax(
+    atoms: Atoms,
+    *,
+    fmax: float = 1e-3,
+    cell: Any = True,
+    pressure_au: float = 0.0,
+    symmetry: bool | float = False,
+    progress: bool | None = None,
+) -> Relaxation:
+    """Move the atoms to a minimum of their `ShellModel`. After any error they are as they were.
+
+    Parameters
+    ----------
+    fmax
+        Bound on each ion's force and on the cell's, in eV/Å, as for ASE's `FrechetCellFilter`.
+    cell
+        Whether the cell may change, or a mask of the strains that may: xx, yy, zz, yz, xz, xy.
+        A slab is strained only in its plane.
+    pressure_au
+        In eV/Å³.
+    symmetry
+        Whether to keep the space group, or the tolerance to find it with; True is 0.01 Å.
+    progress
+        Whether to show it. By default it shows on a terminal, after two seconds.
+    """
+    calculator = getattr(atoms, "calc", None)
+    if not isinstance(atoms, Atoms) or not isinstance(calculator, ShellModel):
+        raise InputError("relax needs an Atoms, with no filter, whose calc is a ShellModel.")
+    fmax, pressure = arguments.positive("fmax", fmax), arguments.number("pressure_au", pressure_au)
+    surface = calculator.surface(atoms)
+    freedom = Freedom(atoms, surface.ions.species, cell, symmetry)
+    if pressure and not (atoms.pbc.all() and len(freedom.strains)):
+        raise InputError(
+            f"A pressure of {pressure / units.GPa:g} GPa needs a cell that may change, and is "
+            "periodic in all three directions."
+        )
+    start, evaluations = (atoms.get_positions(), atoms.cell.array.copy()), 0
+    hidden, delay = None if progress is None else not progress, 0 if progress else _QUIET_SECONDS
+    with tqdm(desc="relax", unit=" evaluations", disable=hidden, delay=delay) as bar:
+
+        def report(sight: Sight) -> None:
+            nonlocal evaluations
+            evaluations += 1
+            bar.set_postfix_str(f"{sight.enthalpy:.5f} eV, {sight.force:.1e} eV/Å", refresh=False)
+            bar.update()
+
+        search = Search(surface, freedom, pressure, report)
+        try:
+            sight = _minimize(atoms, search, fmax)
+        except BaseException as error:
+            atoms.positions[:], atoms.cell[:] = start
+            calculator.keep_bonds(atoms, surface)
+            if isinstance(error, CollapseError):
+                error.add_note(
+                    "relax found no minimum of the unchanged model, even after shaking the ions. "
+                    "The atoms are as they were."
+                )
+            raise
+    return Relaxation(
+        atoms.get_potential_energy(), sight.enthalpy, sight.force, evaluations, search.shakes
+    )
+
+
+def _minimize(atoms: Atoms, search: Search, fmax: float) -> Sight:
+    """The last word is the calculator's own, whose shells start from their cores."""
+    landscape, calculator, centre = search.true, atoms.calc, atoms.get_center_of_mass()
+    point, aim = search.start(), _MARGIN * fmax
+    while True:
+        point = search.minimum(point, aim).point
+        if (
+            any(isinstance(item, FixCom) for item in atoms.constraints)
+            and not landscape.freedom.held.any()
+        ):
+            now = np.average(point.positions, axis=0, weights=atoms.get_masses())
+            point = point._replace(positions=point.positions + centre @ point.strain.stretch - now)
+        atoms.positions[:], atoms.cell[:] = point.positions, landscape.cell(point)
+        calculator.keep_bonds(atoms, landscape.surface)
+        try:
+            solved = calculator.hidden_variables(atoms)
+            sight = landscape.look(point._replace(hidden=solved))
+            if sight.force < fmax:
+                return sight
+            if aim < 0.1 * fmax:
+                raise ConvergenceError(
+                    f"A force of {sight.force:.2g} eV/Å is left once the shells are solved, with "
+                    f"fmax={fmax:g}. Lower the calculator's tolerance to a tenth of fmax. If it is "
+                    "there already, the shells have two minima: stiffen their springs."
+                )
+            point, aim = sight.point, aim / 3
+        except (CollapseError, ConvergenceError) as error:
+            point, aim = search.shake(point, error), _MARGIN * fmax

@@ -1,0 +1,160 @@
+"""Two inverses of the second derivatives, which turn a gradient into a step.
+
+`ExactStiffness` is the whole Hessian, for small cells. `BondStiffness` keeps only the springs and
+the bends of the pair terms between near neighbours, which is cheap at any size.
+"""
+
+from functools import lru_cache
+from itertools import product
+
+import numpy as np
+from scipy import linalg, sparse
+from scipy.sparse.linalg import splu
+
+from ase_maze.forcefield.model import ForceField
+from ase_maze.forcefield.walls import DISTANCES, site_pairs, term_curve
+from ase_maze.geometry.lattice import Lattice
+from ase_maze.geometry.neighbours import pairs_within
+from ase_maze.relaxation.landscape import Landscape, Point, Sight
+
+_BOND_RANGE = 3.2  # Å
+_STALE = 0.25  # Å; after such a move, the bonds are measured again
+_SOFTEST = 0.05  # eV/Å²; no mode counts as softer, or its step would be endless
+_MOST_FACTORED = 20_000  # ions
+
+
+@lru_cache(maxsize=16)
+def _bends(force_field: ForceField, labels: tuple[str, ...]) -> np.ndarray:
+    """[species, species, distance]: a bond's stiffness, averaged over the directions."""
+    bends = np.zeros((len(labels), len(labels), len(DISTANCES)))
+    for (i, a), (j, b) in product(enumerate(labels), repeat=2):
+        free, bonded = (
+            sum(
+                term_curve(force_field, sites, relation)[2]
+                for sites in site_pairs(force_field, a, b)
+            )
+            for relation in ("inter", "1-2")
+        )
+        charges = force_field.species[a].charge * force_field.species[b].charge
+        pull = 2 * force_field.coulomb_constant * min(charges, 0) / DISTANCES**3
+        bend = np.where(DISTANCES < 1.7, np.maximum(free, bonded), free)
+        bends[i, j] = np.clip(np.maximum(bend + pull / 2, bend / 3) / 3, 0.0, 60.0)
+    return bends + 0.3 * np.exp(-2 * np.maximum(DISTANCES - 2.5, 0))
+
+
+class BondStiffness:
+    """The pair terms act on each ion's outermost site, and its core hangs from that by a spring."""
+
+    def __init__(self, landscape: Landscape, point: Point):
+        self._landscape = landscape
+        self._measure(point)
+
+    def follow(self, point: Point) -> None:
+        stale = _STALE * (1 + self._landscape.count / 300)  # the largest move grows with the size
+        if self._landscape.distance(self._point, point) > stale:
+            self._measure(point)
+
+    def _measure(self, point: Point) -> None:
+        landscape, self._point = self._landscape, point
+        ions = landscape.surface.ions
+        lattice = Lattice.from_cell(landscape.cell(point), landscape.surface.binding.geometry.pbc)
+        first, second, distances = pairs_within(point.positions, lattice, _BOND_RANGE)
+        places = ions.species[first], ions.species[second], np.searchsorted(DISTANCES, distances)
+        weights = _bends(ions.force_field, ions.labels)[places]
+        self._of_strain = 0.6 * float(weights @ distances**2) + ions.count
+        weights, self.bond_lengths = weights * (first != second), distances
+        own = np.bincount(np.append(first, second), np.tile(weights, 2), ions.count)
+        own = own + 0.02 * own.mean() + 0.3 + 1e3 * landscape.freedom.held
+        if ions.count <= 150:
+            matrix = np.diag(own)
+            np.subtract.at(
+                matrix, (np.append(first, second), np.append(second, first)), np.tile(weights, 2)
+            )
+            self._solve = np.linalg.inv(matrix).__matmul__
+        elif ions.count <= _MOST_FACTORED:
+            strong = weights > 0.25 * weights.mean()
+            half = sparse.coo_array(
+                (weights[strong], (first[strong], second[strong])), (ions.count,) * 2
+            )
+            own -= (
+                np.bincount(np.append(first, second), np.tile(weights * ~strong, 2), ions.count) / 2
+            )
+            matrix = sparse.csc_array(sparse.diags_array(own) - half - half.T)
+            symmetric = {"SymmetricMode": True}
+            self._solve = splu(matrix, "MMD_AT_PLUS_A", 0.0, options=symmetric).solve
+        else:
+            self._solve = lambda forces: forces / own[:, None]
+        shells = point.hidden[: 3 * ions.count].reshape(-1, 3)
+        k4 = np.array([kind.k4 for kind in ions.kinds])[ions.species]
+        springs = ions.springs + k4 * (shells**2).sum(axis=1) / 3
+        self._yields = np.divide(1, springs, out=np.zeros(ions.count), where=springs > 0)[:, None]
+        radii = [1 / (kind.breathing.K + 50) if kind.breathing else 0.0 for kind in ions.kinds]
+        self._of_radii = np.array(radii)[ions.species][: ions.hidden_size - 3 * ions.count]
+
+    def __call__(self, gradient: np.ndarray) -> np.ndarray:
+        landscape, count = self._landscape, self._landscape.count
+        on_ions, on_shells = gradient[: 6 * count].reshape(2, count, 3)
+        stretch = (on_ions - on_shells) * self._yields
+        parts = (
+            (self._solve(on_ions) + stretch).ravel(),
+            -stretch.ravel(),
+            gradient[6 * count : landscape.hidden.stop] * self._of_radii,
+            gradient[landscape.strains] / self._of_strain,
+        )
+        return landscape.freedom.project(np.concatenate(parts))
+
+
+class ExactStiffness:
+    """Every mode counts with the size of its curvature, so that steps go downhill at a saddle too.
+
+    `lowest` is the least curvature in eV/Å², and `softest` its mode.
+    """
+
+    def __init__(self, landscape: Landscape, sight: Sight):
+        self.point, ions = sight.point, landscape.surface.ions
+        hessian = _hessian(landscape, sight)
+        scales = np.ones(landscape.size)  # a strain is weighed by how far it moves the ions
+        scales[landscape.strains] = 0.5 / np.sqrt(ions.count)
+        scales[landscape.hidden] = np.append(np.repeat(ions.springs > 0, 3), ions.breathes)[
+            : ions.hidden_size
+        ]
+        basis = np.diag(scales)[:, scales > 0]
+        if landscape.freedom.restricted:
+            allowed = linalg.orth(
+                np.array([landscape.freedom.project(row) for row in (basis.T > 0) * 1.0]).T, 1e-6
+            )
+            basis = scales[:, None] * allowed
+        values, vectors = np.linalg.eigh(basis.T @ hessian @ basis)
+        self._modes, self._sizes = basis @ vectors, np.maximum(abs(values), _SOFTEST)
+        self.lowest, self.softest = values.min(initial=np.inf), self._modes[:, :1].sum(axis=1)
+
+    def follow(self, point: Point) -> None:
+        """It is too costly to find again at each step."""
+
+    def __call__(self, gradient: np.ndarray) -> np.ndarray:
+        return self._modes @ (gradient @ self._modes / self._sizes)
+
+
+def _hessian(landscape: Landscape, sight: Sight) -> np.ndarray:
+    point, ions, size = sight.point, landscape.surface.ions, landscape.ions.stop
+    curvature = landscape.surface.curvature(point.positions, landscape.cell(point), point.hidden)
+    # From the landscape's variables to the curvature's: cores, shells, radii and strains.
+    shells = (3 * curvature.shells[:, None] + np.arange(3)).ravel()
+    hidden = np.append(shells, size + np.flatnonzero(ions.breathes))
+    change = np.zeros((curvature.size + 6, landscape.size))
+    change[np.arange(size + len(shells)), np.append(np.arange(size), shells)] = 1.0
+    change[size + np.arange(len(hidden)), size + hidden] = 1.0
+    rates = point.strain.rates.reshape(-1, 3, 3)
+    change[-6:, landscape.strains] = (
+        rates[:, [0, 1, 2, 1, 0, 0], [0, 1, 2, 2, 2, 1]] * [1, 1, 1, 2, 2, 2]
+    ).T
+    coupling = curvature.strain_coupling
+    hessian = (
+        change.T @ np.block([[curvature.matrix, coupling], [coupling.T, curvature.strain]]) @ change
+    )
+    traces = np.trace(rates, axis1=1, axis2=2)
+    under_stress = np.einsum("eab,fbc,ca->ef", rates, rates, sight.virial)
+    hessian[landscape.strains, landscape.strains] += under_stress + landscape.load(
+        point
+    ) * np.outer(traces, traces)
+    return hessian
