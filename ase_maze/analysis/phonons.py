@@ -6,7 +6,8 @@ import numpy as np
 from ase import Atoms
 
 from ase_maze import arguments
-from ase_maze.analysis.response import compute_response, precise_copy, relax_hidden
+from ase_maze.analysis.frequencies import constants_at
+from ase_maze.analysis.response import compute_response, precise_copy
 from ase_maze.errors import InputError
 from ase_maze.longrange.tuning import SHORT_RANGED
 
@@ -41,8 +42,9 @@ def to_phonopy(atoms: Atoms, supercell: Any = (3, 3, 3), displacement: float = 0
     ions = np.array([large.u2u_map[ion] for ion in large.s2u_map])
     moves = [(move["number"], move["displacement"]) for move in phonon.dataset["first_atoms"]]
     forces = np.zeros((len(moves), len(ions), 3))
-    for wave, weight in _commensurate_waves(crystal.cell.array, large.cell):
-        constants = _constants_at(crystal, wave).reshape(len(crystal), 3, len(crystal), 3)
+    waves, weights = zip(*_commensurate_waves(crystal.cell.array, large.cell), strict=True)
+    by_wave = constants_at(crystal, np.array(waves)).reshape(-1, len(crystal), 3, len(crystal), 3)
+    for wave, weight, constants in zip(waves, weights, by_wave, strict=True):
         phases = np.exp(1j * large.positions @ wave)
         for on_all, (moved, move) in zip(forces, moves, strict=True):
             pull = (constants[:, :, ions[moved]] @ move)[ions] * (phases / phases[moved])[:, None]
@@ -83,9 +85,3 @@ def _commensurate_waves(cell: np.ndarray, large: np.ndarray) -> list[tuple[np.nd
         if point <= (opposite := tuple(-np.array(point) % count)):
             waves.append((np.array(point) / count @ reciprocal, (1 + (point != opposite)) / count))
     return waves
-
-
-def _constants_at(crystal: Atoms, wave: np.ndarray) -> np.ndarray:
-    """The ions' force constants at a wave vector, with the shells following."""
-    hessian, size = crystal.calc.curvature(crystal, wave).matrix, 3 * len(crystal)
-    return hessian[:size, :size] - relax_hidden(hessian[size:, size:], hessian[size:, :size])

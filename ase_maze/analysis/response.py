@@ -90,6 +90,13 @@ def relax_hidden(hessian: np.ndarray, coupling: np.ndarray) -> np.ndarray:
 def compute_response(atoms: Atoms) -> Response:
     """The response of a crystal under its `ShellModel`. It warns if that is not at a minimum."""
     crystal = precise_copy(atoms, "compute_response")
+    response = response_of(crystal)
+    _warn_unless_minimum(response, abs(crystal.get_forces()).max(), abs(crystal.get_stress()).max())
+    return response
+
+
+def response_of(crystal: Atoms) -> Response:
+    """For a `precise_copy`."""
     curvature, size, volume = (
         crystal.calc.curvature(crystal),
         3 * len(crystal),
@@ -117,7 +124,7 @@ def compute_response(atoms: Atoms) -> Response:
     stress = crystal.get_stress(voigt=False)
     under_stress = np.einsum("eab,fbc,ca->ef", UNIT_STRAINS, UNIT_STRAINS, stress)
     polarizability = 4 * np.pi * crystal.calc.force_field.coulomb_constant / volume
-    response = Response(
+    return Response(
         crystal.get_chemical_symbols(),
         (curvature.strain - relaxed[3:, 3:]) / volume + under_stress,
         np.eye(3) + polarizability * relaxed[:3, :3],
@@ -127,24 +134,24 @@ def compute_response(atoms: Atoms) -> Response:
         np.sign(squares) * np.sqrt(abs(squares)) * units._hbar * units.J * units.s,
         modes.T.reshape(size, -1, 3),
     )
-    _warn_unless_minimum(response, abs(crystal.get_forces()).max(), abs(stress).max())
-    return response
 
 
-def _warn_unless_minimum(response: Response, force: float, stress: float) -> None:
+def instabilities(response: Response) -> list[str]:
     softest = response.gamma_frequencies[0] / units.invcm
     signs = {
-        f"a force of {force:.2g} eV/Å remains": force > _FORCE_LIMIT,
-        f"a stress of {stress / units.GPa:.2g} GPa remains": stress > _STRESS_LIMIT,
         f"a frequency is imaginary ({-softest:.3g}i /cm)": softest < -1.0,
         "some strain lowers the energy": np.linalg.eigvalsh(response.elastic)[0] < 0,
     }
-    if any(signs.values()):
-        found = ", ".join(sign for sign, present in signs.items() if present)
+    return [sign for sign, present in signs.items() if present]
+
+
+def _warn_unless_minimum(response: Response, force: float, stress: float) -> None:
+    signs = [f"a force of {force:.2g} eV/Å remains"] * bool(force > _FORCE_LIMIT)
+    signs += [f"a stress of {stress / units.GPa:.2g} GPa remains"] * bool(stress > _STRESS_LIMIT)
+    if signs := signs + instabilities(response):
         warnings.warn(
-            f"The structure is not at a minimum: {found}. Relax it first, for instance with "
-            "BFGS(FrechetCellFilter(atoms)).run(fmax=1e-4). If symmetry holds it on a saddle "
-            "point, rattle it before that.",
+            f"The structure is not at a minimum: {', '.join(signs)}. Relax it first, with "
+            "ase_maze.relax(atoms).",
             UserWarning,
             stacklevel=3,
         )

@@ -36,7 +36,8 @@ class Estimate:
     def __str__(self) -> str:
         if np.ndim(self.value):
             return f"{self.value}\n± {self.error} {self.unit}"
-        power = 0 if 0.01 <= self.error < 1e3 else _exponent(max(abs(self.value), self.error))
+        plain = (1e-4 if abs(self.value) >= 0.1 else 0.01) <= self.error < 1e3
+        power = 0 if plain else _exponent(max(abs(self.value), self.error))
         scale = f"e{power}" if power else ""
         pair = plus_minus(self.value / 10**power, self.error / 10**power)
         return f"{f'({pair}){scale}' if scale else pair} {self.unit}".strip()

@@ -76,7 +76,7 @@ class Search:
             sight = self._down(self.true, point, fmax)
             if sight.force >= fmax:
                 break
-            downhill = self.way_down(sight) if doubtful and _fell(last, sight) else None
+            downhill = self._way_down(sight) if doubtful and _fell(last, sight) else None
             if downhill is None:
                 return sight
             last, point = sight, self._pushed(sight, downhill)
@@ -113,7 +113,15 @@ class Search:
         self._descent.forget()
         return self._down(self._rough, self.true.move(sight.point, step), _ROUGH_FORCE / 5).point
 
-    def way_down(self, sight: Sight) -> np.ndarray | None:
+    def falls_further(self, sight: Sight, fmax: float) -> bool:
+        """Whether this is a saddle, with a minimum that is clearly lower."""
+        downhill = self._way_down(sight)
+        if downhill is None:
+            return False
+        below = self._down(self.true, self._pushed(sight, downhill), fmax)
+        return below.enthalpy < sight.enthalpy - 1e-3
+
+    def _way_down(self, sight: Sight) -> np.ndarray | None:
         """A direction of negative curvature, if there is one.
 
         A linear solve with a random right side cannot finish without meeting it. The products

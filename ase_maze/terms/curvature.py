@@ -1,12 +1,15 @@
 """What the terms add up in NumPy: all second derivatives, and each ion's share of the energy."""
 
 import numpy as np
+from scipy import sparse
 
 from ase_maze.compiled.jets import Jet, Vector
 from ase_maze.geometry.sites import SHELL, UNIT_STRAINS
 from ase_maze.limits import require_memory
 from ase_maze.terms.configuration import Configuration
 from ase_maze.terms.contract import Patch
+
+_PHASES_AT_ONCE = 200_000
 
 
 def site_arms(at: Configuration, patch: Patch) -> np.ndarray:
@@ -32,7 +35,8 @@ class Curvature:
 
     The variables are Cartesian moves of each site, made after a strain that carries all sites
     along. Their order is: all cores, the shells that exist, the radii that exist, six strains.
-    With a wave vector, a site at r moves as exp(i wave·r), and the strains are left out.
+    With a wave vector, a site at r moves as exp(i wave·r), and the strains are left out. With
+    several, `matrix` has a first axis for them.
     """
 
     def __init__(self, at: Configuration, hidden: np.ndarray, wave: np.ndarray | None = None):
@@ -47,8 +51,9 @@ class Curvature:
         starts = 3 * np.arange(ions.count), 3 * shells, radii_start + radii
         self._starts = np.array(starts)[:, at.neighbours.order]
         purpose = f"The Hessian of {ions.count} ions"
-        require_memory(60.0 * self.size**2, purpose, "Use the unit cell.")
-        self.matrix = np.zeros((self.size, self.size), dtype=float if wave is None else complex)
+        shape = *(() if wave is None else wave.shape[:-1]), self.size, self.size
+        require_memory(60.0 * np.prod(shape, dtype=float), purpose, "Use the unit cell.")
+        self.matrix = np.zeros(shape, dtype=float if wave is None else complex)
         self.strain_coupling, self.strain = np.zeros((self.size, 6)), np.zeros((6, 6))
         # The cores and then the shells: their charges, and where they are, within about one cell.
         sites = at.work.sites[np.argsort(at.neighbours.order)]
@@ -78,12 +83,12 @@ class Curvature:
         rows = self._starts[kinds, ions[:, sites]]
         rows[:, : free + 3] += np.arange(free + 3) % 3
         full = second.reshape(len(ions), -1) @ np.kron(spread, spread)
+        places = (rows[:, :, None] * self.size + rows[:, None]).reshape(full.shape)
         if self.wave is not None:
-            phases = np.exp(1j * (arms @ self.wave))[:, sites]
-            full = full * (phases.conj()[:, :, None] * phases[:, None]).reshape(full.shape)
-        places = rows[:, :, None] * self.size + rows[:, None]
+            self._add_at_waves(full, places, arms, np.array(sites))
+            return
         np.add.at(self.matrix.reshape(-1), places.reshape(-1), full.reshape(-1))
-        if self.wave is None and free:
+        if free:
             stretch = arms[:, 1:].reshape(-1, 3) @ UNIT_STRAINS.transpose(1, 2, 0).reshape(3, 18)
             stretch = stretch.reshape(len(ions), free, 6)
             pull = second[:, :, :free] @ stretch
@@ -91,10 +96,27 @@ class Curvature:
             places = 6 * rows[:, :, None] + np.arange(6)
             np.add.at(self.strain_coupling.reshape(-1), places.ravel(), (spread.T @ pull).ravel())
 
+    def _add_at_waves(
+        self, values: np.ndarray, places: np.ndarray, arms: np.ndarray, sites: np.ndarray
+    ) -> None:
+        """Each value goes with the phase between the two sites of a group that it couples."""
+        count, width = arms.shape[:2]
+        pairs = (sites[:, None] * width + sites).ravel() + width**2 * np.arange(count)[:, None]
+        shape = self.size**2, count * width**2
+        gather = sparse.csr_array((values.ravel(), (places.ravel(), pairs.ravel())), shape)
+        used = np.flatnonzero(np.diff(gather.indptr))
+        gather, waves = gather[used], np.reshape(self.wave, (-1, 3))  # type: ignore[arg-type]
+        matrices, batch = self.matrix.reshape(len(waves), -1), max(_PHASES_AT_ONCE // shape[1], 1)
+        for start in range(0, len(waves), batch):
+            phases = np.ones((count, width, len(waves[start : start + batch])), dtype=complex)
+            phases[:, 1:] = np.exp(1j * (arms[:, 1:] @ waves[start : start + batch].T))
+            between = (phases.conj()[:, :, None] * phases[:, None]).reshape(shape[1], -1)
+            matrices[start : start + batch, used] += (gather @ between.view(float)).view(complex).T
+
     def add_own_blocks(self, blocks: np.ndarray) -> None:
         """One 3×3 block for each of the `points`."""
         rows = np.arange(3 * len(blocks)).reshape(-1, 3)
-        self.matrix[rows[:, :, None], rows[:, None]] += blocks
+        self.matrix[..., rows[:, :, None], rows[:, None]] += blocks
 
 
 class Shares:

@@ -129,12 +129,14 @@ class _Waves(Term):
                         moved.view(float) @ moved.view(float).T
                     )
         if curvature.wave is not None:
-            for vectors, _ in _reciprocal_vectors(cell, recipe.fine, curvature.wave):
-                waves = vectors + curvature.wave
-                amplitudes = strengths[:, None] * np.exp(1j * (points @ vectors.T))
-                weight = recipe.green.at((waves**2).sum(axis=1), order=1)[0] / volume
-                for sign, moved in _moved(amplitudes, waves, weight):
-                    curvature.matrix[moves, moves] += sign * (moved @ moved.conj().T)
+            matrices = curvature.matrix.reshape(-1, curvature.size, curvature.size)
+            for wave, matrix in zip(curvature.wave.reshape(-1, 3), matrices, strict=True):
+                for vectors, _ in _reciprocal_vectors(cell, recipe.fine, wave):
+                    waves = vectors + wave
+                    amplitudes = strengths[:, None] * np.exp(1j * (points @ vectors.T))
+                    weight = recipe.green.at((waves**2).sum(axis=1), order=1)[0] / volume
+                    for sign, moved in _moved(amplitudes, waves, weight):
+                        matrix[moves, moves] += sign * (moved @ moved.conj().T)
 
 
 def _moved(

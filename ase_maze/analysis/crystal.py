@@ -1,0 +1,45 @@
+"""The relaxed primitive cell that defects and thermodynamics start from."""
+
+import numpy as np
+from ase import Atoms, units
+
+from ase_maze.analysis.response import precise_copy
+from ase_maze.calculators.geometry import Geometry
+from ase_maze.errors import InputError
+from ase_maze.geometry.lattice import Lattice
+from ase_maze.geometry.symmetry import Symmetry
+
+_FORCE_LIMIT, _STRESS_LIMIT = 0.01, 0.1 * units.GPa
+_SAME_PLACE = 2e-3  # Å
+
+
+def primitive_crystal(atoms: Atoms, purpose: str, pressure: float = 0.0) -> Atoms:
+    """With a precise calculator. The atoms must be relaxed, at zero pressure or the given one."""
+    crystal = precise_copy(atoms, purpose)
+    force, stress = abs(crystal.get_forces()).max(), crystal.get_stress(voigt=False)
+    excess = min(abs(stress + load * np.eye(3)).max() for load in (0.0, pressure))
+    if force > _FORCE_LIMIT or excess > _STRESS_LIMIT:
+        raise InputError(
+            f"{purpose} needs a relaxed crystal, and this one is not: it has a force of "
+            f"{force:.2g} eV/Å and a stress of {excess / units.GPa:.2g} GPa left. Call "
+            "ase_maze.relax(atoms) first."
+        )
+    if abs(charge := crystal.get_charges().sum()) > 1e-6:
+        raise InputError(f"{purpose} needs a neutral crystal, not a charge of {charge:+.4g} e.")
+    crystal.set_momenta(None)
+    crystal.arrays["ion_type"] = crystal.calc.get_species(crystal)
+    if Geometry.view(crystal).bonded_to is not None:  # given bonds belong to this very cell
+        return crystal
+    symmetry = symmetry_of(crystal)
+    primitive = crystal[symmetry.primitive_ions]
+    primitive.info = {}
+    primitive.cell = Lattice.from_cell(symmetry.primitive_cell, crystal.pbc).vectors
+    primitive.calc = crystal.calc.at_rest()
+    return primitive
+
+
+def symmetry_of(crystal: Atoms) -> Symmetry:
+    """Ions differ by their species and by their mass."""
+    species = np.unique(crystal.arrays["ion_type"], return_inverse=True)[1]
+    kinds = np.unique([species, crystal.get_masses()], axis=1, return_inverse=True)[1]
+    return Symmetry(crystal.cell.array, crystal.positions, kinds.ravel(), _SAME_PLACE)

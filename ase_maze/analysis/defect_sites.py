@@ -1,0 +1,110 @@
+"""Which ions a defect takes away and adds, and where."""
+
+from typing import Any
+
+import numpy as np
+from ase import Atoms
+from ase.geometry import find_mic
+
+from ase_maze.calculators.geometry import Geometry
+from ase_maze.errors import InputError
+from ase_maze.forcefield.assignment import assign_species
+
+_OVERLAP = 0.5  # Å
+
+
+class DefectSites:
+    """A removed ion is the image that lies nearest to the first. What replaces it goes along."""
+
+    def __init__(self, atoms: Atoms, primitive: Atoms, remove: Any, add: Atoms | None):
+        indices, self._added = _checked_indices(remove, len(atoms)), _checked_ions(add, primitive)
+        if not len(indices) + len(self._added):
+            raise InputError(
+                "There is no defect. Pass remove=[index, ...], add=Atoms(...) or both."
+            )
+        given = atoms.positions[indices]
+        arms, lengths = find_mic(given - given[:1], atoms.cell) if len(given) else (given, [])
+        nearer = np.linalg.norm(given - given[:1], axis=1) > np.add(lengths, 0.01)
+        self._vacated = np.where(nearer[:, None], given[:1] + arms, given)
+        for before, after in zip(given, self._vacated, strict=True):
+            replaces = np.linalg.norm(self._added.positions - before, axis=1) < _OVERLAP
+            self._added.positions[replaces] += after - before
+        places = np.vstack([self._vacated, self._added.positions])
+        self.centre = (places.min(axis=0) + places.max(axis=0)) / 2
+        self.width = 2 * float(np.linalg.norm(places - self.centre, axis=1).max())
+        self._require_room(atoms)
+
+        species = primitive.calc.force_field.species
+        labels = atoms.calc.at_rest().get_species(atoms)[indices], self._added.arrays["ion_type"]
+        gone, new = ([species[label] for label in some] for some in labels)
+        self.charge = round(sum(k.charge for k in new) - sum(k.charge for k in gone), 9) + 0.0
+        at_rest = [
+            sum(k.breathing.energy(0.0) for k in some if k.breathing) for some in (new, gone)
+        ]
+        self.energy_at_infinity = float(at_rest[0] - at_rest[1])
+        words = zip(("without", "with"), labels, strict=True)
+        changes = ", ".join(f"{word} {' '.join(some)}" for word, some in words if len(some))
+        self.name = f"{atoms.get_chemical_formula('metal', empirical=True)} {changes}"
+
+    def _require_room(self, atoms: Atoms) -> None:
+        added = self._added
+        for index, position in enumerate(added.positions):
+            arms, lengths = find_mic(atoms.positions - position, atoms.cell)
+            ion = int(np.argmin(lengths))
+            vacated = np.linalg.norm(self._vacated - position - arms[ion], axis=1) < 0.01
+            others = np.linalg.norm(added.positions[:index] - position, axis=1)
+            if lengths[ion] < _OVERLAP and not vacated.any():
+                raise InputError(
+                    f"The added {added.symbols[index]} is on top of ion {ion} "
+                    f"({atoms.symbols[ion]}), {lengths[ion]:.2f} Å from it or from its image. For "
+                    f"a substitution, pass remove=[{ion}] and the position atoms.positions[{ion}]. "
+                    "Positions are Cartesian, in Å."
+                )
+            if (others < _OVERLAP).any():
+                raise InputError(
+                    f"The added ions {others.argmin()} and {index} are on top of each other."
+                )
+
+    def put_into(self, perfect: Atoms) -> Atoms:
+        """For a supercell around `centre`. The added ions come last."""
+        distances = np.linalg.norm(perfect.positions[:, None] - self._vacated, axis=2)
+        kept = perfect[np.delete(np.arange(len(perfect)), distances.argmin(axis=0))]
+        atoms = kept + self._added
+        # ASE would cut a longer label down to the length of the crystal's.
+        atoms.arrays["ion_type"] = np.append(
+            kept.arrays["ion_type"], self._added.arrays["ion_type"]
+        )
+        return atoms
+
+
+def _checked_indices(remove: Any, count: int) -> np.ndarray:
+    indices = np.array(list(remove) if np.iterable(remove) else [remove])
+    if indices.size and (indices.dtype.kind not in "iu" or indices.ndim != 1):
+        raise InputError(f"remove must be indices into the atoms, not {remove!r:.80}.")
+    if ((indices < -count) | (indices >= count)).any():
+        raise InputError(f"remove={indices.tolist()} is out of range: there are {count} ions.")
+    indices = indices.astype(np.int64) % count
+    if len(set(indices)) < len(indices):
+        raise InputError(
+            f"remove={indices.tolist()} names an ion twice. To remove two images of one ion, "
+            "repeat the crystal first."
+        )
+    return indices
+
+
+def _checked_ions(add: Any, primitive: Atoms) -> Atoms:
+    """Bare ions, with their species."""
+    add = Atoms() if add is None else add
+    if not isinstance(add, Atoms):
+        raise InputError(f"add must be an Atoms, as in Atoms('Li', [(0, 0, 0)]), not {add!r:.80}.")
+    ions, calculator = Atoms(add.numbers, add.positions), primitive.calc
+    if len(add):
+        Geometry.view(add).validate()
+    types = calculator.parameters["types"] or {}
+    labels, species = assign_species(
+        calculator.force_field, add.numbers, types, Geometry.view(add).ion_type
+    )
+    ions.arrays["ion_type"] = np.array([labels[kind] for kind in species], dtype=str)
+    if primitive.has("masses"):
+        ions.set_masses(add.get_masses())
+    return ions

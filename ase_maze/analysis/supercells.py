@@ -1,0 +1,84 @@
+"""Nearly cubic supercells of any crystal, and what their images add to a charge's energy."""
+
+import numpy as np
+from ase import Atoms
+from ase.build.supercells import lattice_points_in_supercell
+
+from ase_maze.analysis.response import Response
+from ase_maze.geometry.sites import VOIGT
+
+_SMEARING = 1 / 14  # of the cell's size; it leaves an error of about 1e-4 of the correction
+
+
+def nearly_cubic(cell: np.ndarray, side: float) -> np.ndarray:
+    """The whole-numbered matrix that makes a good cube of `cell`, from `side` to 15% wider."""
+    axes = np.linalg.qr(cell.T)[0].T
+    shapes = []
+    for frame in (np.eye(3), axes):
+        for length in side * np.linspace(1, 1.15, 16):
+            matrix = np.rint(length * frame @ np.linalg.inv(cell))
+            matrix += np.diag(~matrix.any(axis=1)) * (abs(np.linalg.det(matrix)) < 0.5)
+            lengths = np.linalg.svd(matrix @ cell, compute_uv=False)
+            if lengths[-1] > 1e-6:
+                too_small = lengths.prod() < (0.93 * side) ** 3
+                shapes.append((too_small, round(lengths[0] / lengths[-1], 3), length, matrix))
+    if not shapes or min(shape[0] for shape in shapes):  # the cell is longer than the cube
+        return np.diag(np.ceil(side * np.linalg.norm(np.linalg.inv(cell), axis=0))).astype(int)
+    return min(shapes, key=lambda shape: shape[:3])[3].astype(int)
+
+
+def supercell(crystal: Atoms, matrix: np.ndarray, centre: np.ndarray) -> Atoms:
+    """With all ions within the cell that has `centre` in its middle."""
+    cell = matrix @ crystal.cell.array
+    shifts = lattice_points_in_supercell(matrix) @ cell
+    large = crystal[np.tile(np.arange(len(crystal)), len(shifts))]
+    steps = (large.positions + np.repeat(shifts, len(crystal), axis=0) - centre) @ np.linalg.inv(
+        cell
+    )
+    large.cell, large.positions = cell, centre + (steps - np.floor(steps + 0.5 + 1e-6)) @ cell
+    return large
+
+
+def _screening(response: Response, coulomb_constant: float, directions: np.ndarray) -> np.ndarray:
+    """The static dielectric constant for a wave along each direction.
+
+    In a piezoelectric crystal the wave strains the lattice, which screens it further.
+    """
+    plain = np.einsum("ka,ab,kb->k", directions, response.static_dielectric, directions)
+    if abs(response.piezoelectric).max() < 1e-6:
+        return plain
+    elastic = response.elastic[VOIGT][:, :, VOIGT]
+    products = directions[:, :, None] * directions[:, None]
+    acoustic = np.tensordot(products, elastic, ((1, 2), (0, 3)))
+    pulls = np.tensordot(products, response.piezoelectric[:, VOIGT], 2)
+    moves = np.linalg.solve(acoustic, pulls[:, :, None])[:, :, 0]
+    return plain + 4 * np.pi * coulomb_constant * (pulls * moves).sum(axis=1)
+
+
+def image_energy(cell: np.ndarray, response: Response, coulomb_constant: float) -> float:
+    """What its images and their background add to the energy of a unit charge, in eV.
+
+    That is a sum over the cell's waves, less the integral that a lone charge has in its place.
+    Both are cut off by (1 + x + x²/2) exp(−x), with x = (k s)², which leaves the long waves alone.
+    """
+    volume = abs(np.linalg.det(cell))
+    spread = _SMEARING * np.linalg.svd(cell, compute_uv=False)[-1]
+    highest = np.ceil(4.6 / spread * np.linalg.norm(cell, axis=1) / (2 * np.pi)).astype(int)
+    indices = np.indices(2 * highest + 1).reshape(3, -1).T - highest
+    waves = indices[len(indices) // 2 + 1 :] @ (2 * np.pi * np.linalg.inv(cell).T)
+    sizes = np.linalg.norm(waves, axis=1)
+    x, screening = (
+        (sizes * spread) ** 2,
+        _screening(response, coulomb_constant, waves / sizes[:, None]),
+    )
+    on_lattice = (
+        4 * np.pi / volume * ((1 + x + x**2 / 2) * np.exp(-x) / (sizes**2 * screening)).sum()
+    )
+    cosines, weights = np.polynomial.legendre.leggauss(32)
+    turns, sines = np.exp(2j * np.pi * np.arange(64) / 64), np.sqrt(1 - cosines**2)[:, None]
+    sphere = np.stack(
+        np.broadcast_arrays(sines * turns.real, sines * turns.imag, cosines[:, None]), axis=-1
+    )
+    inverse = 1 / _screening(response, coulomb_constant, sphere.reshape(-1, 3)).reshape(32, 64)
+    alone = inverse.mean(axis=1) @ weights / 2 * 15 / (16 * np.sqrt(np.pi) * spread)
+    return coulomb_constant * (on_lattice - alone)
