@@ -17,7 +17,7 @@ from ase_maze.analysis.plotting import finish, new_figure
 from ase_maze.analysis.response import Response, instabilities, response_of
 from ase_maze.analysis.statistics import Estimate
 from ase_maze.analysis.supercells import image_energy, nearly_cubic, supercell
-from ase_maze.errors import InputError
+from ase_maze.errors import CollapseError, InputError
 from ase_maze.longrange.tuning import SHORT_RANGED
 from ase_maze.relaxation.freedom import Freedom
 from ase_maze.relaxation.relax import relax
@@ -77,13 +77,16 @@ class _Supercells:
         self._primitive, self._sites = primitive, sites
         self._fmax = min(accuracy / 20, 1e-3)
         self._calculator = primitive.calc.at_rest(accuracy=3e-6, tolerance=1e-6)
-        self._per_ion = (primitive.get_potential_energy() - self._offset) / len(primitive)
         self._moves: tuple[np.ndarray, np.ndarray] | None = None
         self.on_saddle = False
 
-    @property
-    def _offset(self) -> float:
-        return self._calculator.force_field.energy_offset
+    def _perfect_energy(self, perfect: Atoms) -> float:
+        """In the same cell and with the same mesh, whose small error for each ion then cancels."""
+        count, copies = len(self._primitive), len(perfect) // len(self._primitive)
+        hidden = np.split(self._primitive.calc.hidden_variables(self._primitive), [3 * count])
+        tiled = np.concatenate([np.tile(part, copies) for part in hidden])
+        surface = self._calculator.surface(perfect)
+        return surface.evaluate(perfect.positions, perfect.cell.array, tiled).energy
 
     def relaxed(self, matrix: np.ndarray, leave_saddles: bool) -> tuple[Atoms, int, float]:
         """The structure, the size of the perfect one, and the difference in their energies."""
@@ -93,16 +96,22 @@ class _Supercells:
         surface = self._calculator.surface(atoms)
         search = Search(surface, Freedom(atoms, surface.ions.species, False, False), 0.0)
         start = search.start()._replace(positions=atoms.positions + self._known_moves(atoms))
-        sight = search.minimum(start, self._fmax, leave_saddles and first)
+        fmax = self._fmax * min(200 / len(atoms), 1) ** 0.5  # each ion's last force adds energy
+        sight = search.minimum(start, fmax, leave_saddles and first)
+        if search.shakes > 2:
+            raise CollapseError(
+                "The model collapses at this defect, which has no minimum nearby. Try "
+                "force_field.with_walls(), but doubt the result: the model is not sound there."
+            )
         if first and not leave_saddles:
-            self.on_saddle = search.falls_further(sight, self._fmax)
+            self.on_saddle = search.falls_further(sight, fmax)
         moves = sight.point.positions - atoms.positions
         moves -= np.median(moves, axis=0)
         inner = abs((atoms.positions - self._sites.centre) @ np.linalg.inv(atoms.cell)).max(axis=1)
         self._moves = atoms.get_positions(), moves * np.clip(5 - 10 * inner, 0, 1)[:, None]
         atoms.positions += moves
         self._calculator.keep_bonds(atoms, surface)
-        energy = sight.enthalpy - self._offset - len(perfect) * self._per_ion
+        energy = sight.enthalpy - self._perfect_energy(perfect)
         return atoms, len(perfect), energy - self._sites.energy_at_infinity
 
     def _known_moves(self, atoms: Atoms) -> np.ndarray | float:
@@ -201,7 +210,7 @@ def _report_doubts(energy: Estimate, accuracy: float, sizes: list[int], on_saddl
     if energy.error > accuracy:
         warnings.warn(
             f"The defect's energy is only known to {energy.error:.2g} eV, not {accuracy:g}, with "
-            f"{sizes[-1]} ions. The crystal may be close to an instability.",
+            f"{sizes[-1]} ions. Accept that, or ask for less.",
             stacklevel=3,
         )
     if on_saddle:

@@ -126,6 +126,11 @@ def _capture_limit(links: list[_Link], host: Species, guest: Species) -> float:
     return float(DISTANCES[bend + (guest.k2 or 0.0) < 0].max(initial=0.0))
 
 
+def _bond_length(force_field: "ForceField", *labels: str) -> float:
+    elements = (force_field.species[label].element or label for label in labels)
+    return float(sum(covalent_radii[atomic_numbers[element]] for element in elements))
+
+
 def _radii(
     force_field: "ForceField", a: str, b: str, relation: str
 ) -> Iterator[tuple[_Link, float]]:
@@ -135,14 +140,8 @@ def _radii(
     )
     rigid = _rigid_limit(links)
     if math.isnan(rigid):  # nothing repels these two, so the model says nothing of their size
-        numbers = [
-            atomic_numbers[ion.element or label] for ion, label in zip(ions, (a, b), strict=True)
-        ]
-        rigid = (
-            0.6
-            * covalent_radii[numbers].sum()
-            * any(k.terms.any() or k.coulomb.any() for k in links)
-        )
+        acts = any(link.terms.any() or link.coulomb.any() for link in links)
+        rigid = 0.6 * _bond_length(force_field, a, b) * acts
     for link in links:
         shells = [site.endswith(".shell") for site in link.sites]
         radius = rigid if link.terms.any() or link is links[-1] else 0.0
@@ -188,6 +187,23 @@ def _continued_tables(force_field: "ForceField") -> Iterator[dict[str, Any]]:
 
 def _has_wall(pairs: tuple[PairForm, ...], sites: tuple[str, str]) -> bool:
     return any(getattr(p, "power", 0) and sorted(p.sites) == sorted(sites) for p in pairs)
+
+
+@lru_cache(maxsize=16)
+def hard_spheres(force_field: "ForceField") -> "ForceField":
+    """Rigid ions that keep a usual bond's length apart, and so pack well whatever the model."""
+    rigid = force_field.rigid()
+    content = rigid.todict()
+    for a, b in combinations_with_replacement(rigid.species, 2):
+        if rigid.species[a].charge * rigid.species[b].charge < 0:
+            wall = {
+                "form": "wall",
+                "A": 30.0,
+                "radius": _bond_length(rigid, a, b),
+                "scope": "inter",
+            }
+            content.setdefault("pairs", []).append({**wall, "sites": [f"{a}.core", f"{b}.core"]})
+    return walled(type(rigid)(content))
 
 
 @lru_cache(maxsize=16)

@@ -75,7 +75,7 @@ class Landscape:
         force = max(force, largest(gradient[self.hidden]))
         if not np.isfinite(force + energy):
             raise CollapseError("The energy is not finite. Look for ions that overlap.")
-        return Sight(point, energy + load, gradient, float(force), virial[VOIGT])
+        return Sight(point, float(energy + load), gradient, float(force), virial[VOIGT])
 
     def move(self, point: Point, step: np.ndarray) -> Point:
         positions, strain = point.positions + step[self.ions].reshape(-1, 3), point.strain

@@ -30,7 +30,7 @@ class Relaxation:
     shakes: int
 
     def __str__(self) -> str:
-        enthalpy = f", enthalpy {self.enthalpy:.6f} eV" * (self.enthalpy != self.energy)
+        enthalpy = f", enthalpy {self.enthalpy:.6f} eV" * (abs(self.enthalpy - self.energy) > 1e-6)
         shaken = f" It was shaken out of {self.shakes} dead end(s)." * bool(self.shakes)
         return (
             f"Relaxed in {self.evaluations} evaluations: energy {self.energy:.6f} eV{enthalpy}, "
@@ -97,7 +97,7 @@ def relax(
                 )
             raise
     return Relaxation(
-        atoms.get_potential_energy(), sight.enthalpy, sight.force, evaluations, search.shakes
+        float(atoms.get_potential_energy()), sight.enthalpy, sight.force, evaluations, search.shakes
     )
 
 

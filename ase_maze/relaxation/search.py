@@ -6,6 +6,7 @@ import numpy as np
 
 from ase_maze.calculators.surface import Surface
 from ase_maze.errors import CollapseError, ConvergenceError
+from ase_maze.forcefield.walls import hard_spheres
 from ase_maze.geometry.strain import Strain
 from ase_maze.relaxation.descent import Descent
 from ase_maze.relaxation.freedom import Freedom
@@ -19,7 +20,8 @@ _MOST_STEPS, _MOST_ROUNDS, _NEWTON_STEPS = 3000, 25, 25
 _NEAR = 0.15  # Å; so close to a stable point, a minimum needs no further proof
 _UNSTABLE = 0.01  # eV/Å²; a curvature must be this negative to count
 _PUSH = 0.4  # of the longest safe step
-_SHAKES = (0.1, 0.2, 0.3, 0.4, 0.4, 0.5)  # Å, after each failure
+_SHAKES = (0.1, 0.3, 0.5, 0.6, 0.7, 0.7, 0.8, 0.8, 0.8, 0.8)  # Å, after each failure
+_GENTLE_SHAKES, _HOPS = 2, 4
 
 
 class Search:
@@ -50,10 +52,29 @@ class Search:
         """After a failure, try from nearby. The `error` is raised when that has not helped."""
         if self.shakes == len(_SHAKES):
             raise error
-        step = _SHAKES[self.shakes] * self.true.noise(self._rng)
-        self.shakes += 1
+        size, self.shakes = _SHAKES[self.shakes], self.shakes + 1
+        if self.shakes > _GENTLE_SHAKES:
+            point = self._repacked(point, size)
+        else:
+            point = self.true.move(point, size * self.true.noise(self._rng))
         self._descent.forget()
-        return self.true.move(point, step)._replace(hidden=np.zeros_like(point.hidden))
+        return point._replace(hidden=self.start().hidden)
+
+    def _repacked(self, point: Point, size: float) -> Point:
+        """The best of a few hops with hard spheres. A model is soundest where ions pack closely."""
+        surface = self.true.surface.under(hard_spheres(self._model), _ROUGH_ACCURACY)
+        hard, best = Landscape(surface, self.true.freedom, self.true.pressure), None
+        point = point._replace(hidden=np.zeros(surface.ions.hidden_size))
+        for _ in range(_HOPS if hard.count <= _MOST_EXACT else 1):
+            start = hard.look(
+                hard.move(best.point if best else point, size * hard.noise(self._rng))
+            )
+            self._descent.forget()
+            bonds = BondStiffness(hard, start.point)
+            sight = self._descent.run(hard, start, 4 * _ROUGH_FORCE, _MOST_STEPS, bonds)
+            best = sight if best is None or sight.enthalpy < best.enthalpy else best
+        assert best is not None
+        return best.point
 
     def minimum(self, point: Point, fmax: float, leave_saddles: bool = True) -> Sight:
         sight = self._rough.look(point)
@@ -64,11 +85,19 @@ class Search:
                 sight = self._descent.run(
                     self._rough, sight, max(fmax, _ROUGH_FORCE), _MOST_STEPS, self._bonds
                 )
+                self._require_clear_of_walls(sight)
                 if leave_saddles and self.true.count <= _MOST_EXACT:
                     return self._by_newton(sight, fmax)
                 return self._by_bonds(sight.point, fmax, leave_saddles and symmetric)
             except (CollapseError, ConvergenceError) as error:
                 sight = self._rough.look(self.shake(sight.point, error))
+
+    def _require_clear_of_walls(self, sight: Sight) -> None:
+        """To save time once the model has failed here. The last try gets the true error."""
+        if 0 < self.shakes < len(_SHAKES):
+            on_walls = sight.enthalpy - self.true.look(sight.point).enthalpy
+            if on_walls > 0.3 + 1e-3 * self.true.count:
+                raise CollapseError("This minimum rests on the walls.")
 
     def _by_bonds(self, point: Point, fmax: float, doubtful: bool) -> Sight:
         last = None
