@@ -10,10 +10,10 @@ from pathlib import Path
 import numpy as np
 from ase import Atoms, units
 from ase.io import write
+from ase.md.velocitydistribution import thermalize_momenta
 from ase.neighborlist import neighbor_list
-from ase.optimize import FIRE
 
-from ase_maze import ForceField, MaZeDynamics, ShellModel
+from ase_maze import ForceField, MaZeDynamics, ShellModel, relax
 from ase_maze.analysis import RDFObserver
 
 UNIT, MODEL = "Si15Na6Ca2O35", "NaCaSiO-Tilocca2006-SM1"
@@ -43,11 +43,10 @@ folder, rng = Path("output"), np.random.default_rng(0)
 folder.mkdir(exist_ok=True)
 
 atoms = scattered(repeat, 1.9, rng)
-atoms.calc = ShellModel(ForceField.load(MODEL).rigid(), accuracy=1e-3)  # so no shell is torn off
-FIRE(atoms, logfile=None).run(fmax=0.5, steps=500)
-
-atoms.calc = ShellModel(MODEL, accuracy=1e-4, tolerance=1e-4)
-atoms.set_momenta(atoms.get_masses()[:, None] ** 0.5 * rng.normal(0, 0.1, (len(atoms), 3)))
+# In so hot a melt, the plain model would soon lose an oxygen's shell to a silicon.
+atoms.calc = ShellModel(ForceField.load(MODEL).with_walls(), accuracy=1e-4, tolerance=1e-4)
+relax(atoms, cell=False, fmax=0.5)
+thermalize_momenta(atoms, MELT_K, rng=rng)
 (folder / "glass.log").unlink(missing_ok=True)
 options = {"temperature_K": MELT_K, "rng": rng, "logfile": folder / "glass.log", "loginterval": 100}
 with MaZeDynamics(atoms, STEP_FS * units.fs, pressure_au=0, **options) as dynamics:

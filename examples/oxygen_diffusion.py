@@ -12,7 +12,7 @@ from ase import units
 from ase.build import bulk
 from ase.md.velocitydistribution import Stationary, thermalize_momenta
 
-from ase_maze import MaZeDynamics, ShellModel
+from ase_maze import ForceField, MaZeDynamics, ShellModel
 from ase_maze.analysis import MSDObserver
 
 parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
@@ -27,7 +27,8 @@ atoms = bulk("ZrO2", "fluorite", a=5.2, cubic=True) * repeat
 vacancies = round(4 * repeat**3 * 0.08 / 1.08)
 atoms.symbols[rng.choice(np.flatnonzero(atoms.symbols == "Zr"), 2 * vacancies, replace=False)] = "Y"
 del atoms[rng.choice(np.flatnonzero(atoms.symbols == "O"), vacancies, replace=False)]
-atoms.calc = ShellModel("ZrO2-Khan1998", accuracy=1e-4, tolerance=1e-4)
+model = ForceField.load("ZrO2-Khan1998").with_walls()  # or a hard collision tears a shell off
+atoms.calc = ShellModel(model, accuracy=1e-4, tolerance=1e-4)
 thermalize_momenta(atoms, temperatures[0], rng=rng)
 Stationary(atoms)
 

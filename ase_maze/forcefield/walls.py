@@ -89,26 +89,32 @@ def _core_limit(links: list[_Link], first: Species, second: Species) -> float:
     Only the ions' whole charges count, since in matter their fields on the shells mostly cancel.
     """
     ends = np.array([[site.endswith(".shell") for site in link.sites] for link in links], float)
-    springs, retreats = np.array([ion.k2 or 1.0 for ion in (first, second)]), np.zeros(2)
-    limits = np.array([_spring_limit(ion) or math.inf for ion in (first, second)])
-    charges = np.maximum(-sum(link.coulomb[1] for link in links), 0.0)
-    pushes = np.full(len(DISTANCES), np.nan)
-    for index in range(len(DISTANCES) - 1, -1, -2):
-        for _ in range(2):
-            gaps = DISTANCES[index] + ends @ retreats
-            slopes, bends = (
-                np.array(
-                    [np.interp(r, DISTANCES, k.terms[n]) for r, k in zip(gaps, links, strict=True)]
-                )
-                for n in (1, 2)
-            )
-            stiffness = np.diag(springs) + ends.T * np.maximum(bends, 0) @ ends
-            retreats -= np.linalg.solve(stiffness, springs * retreats + slopes @ ends)
-        sideways = np.diag(springs) + ends.T * (slopes / gaps) @ ends
-        if (abs(retreats) > limits).any() or np.linalg.det(sideways) <= 0:
-            break
-        pushes[index] = charges[index] - slopes.sum()
-    return 0.0 if np.isnan(pushes).all() else np.nan_to_num(_peak(pushes))
+    springs = np.array([ion.k2 or 1.0 for ion in (first, second)])
+    limits = np.array([_spring_limit(ion) or 1.0 for ion in (first, second)])
+    retreats = np.zeros((len(DISTANCES), 2))
+
+    def at_gaps(order: int) -> np.ndarray:
+        pairs = zip(gaps.T, links, strict=True)
+        return np.transpose([np.interp(gap, DISTANCES, link.terms[order]) for gap, link in pairs])
+
+    def with_springs(bends: np.ndarray) -> np.ndarray:
+        return np.diag(springs) + np.einsum("la,rl,lb->rab", ends, bends, ends)
+
+    for _ in range(15):  # Newton's method, at all distances at once
+        gaps = np.maximum(DISTANCES[:, None] + retreats @ ends.T, DISTANCES[0])
+        slopes = at_gaps(1)
+        stiffness, forces = (
+            with_springs(np.clip(at_gaps(2), 0, 1e6)),
+            springs * retreats + slopes @ ends,
+        )
+        retreats -= np.linalg.solve(stiffness, forces[:, :, None])[:, :, 0]
+        retreats = np.clip(retreats, -1.1 * limits, 1.1 * limits)
+    gives_way = (abs(retreats) > limits).any(axis=1) | (
+        np.linalg.det(with_springs(slopes / gaps)) <= 0
+    )
+    pushes = np.maximum(-sum(link.coulomb[1] for link in links), 0.0) - slopes.sum(axis=1)
+    pushes[DISTANCES[gives_way].max(initial=0.0) >= DISTANCES] = 0.0
+    return float(np.nan_to_num(_peak(pushes)))
 
 
 def _capture_limit(links: list[_Link], host: Species, guest: Species) -> float:
@@ -199,7 +205,7 @@ def hard_spheres(force_field: "ForceField") -> "ForceField":
             wall = {
                 "form": "wall",
                 "A": 30.0,
-                "radius": _bond_length(rigid, a, b),
+                "radius": 0.92 * _bond_length(rigid, a, b),
                 "scope": "inter",
             }
             content.setdefault("pairs", []).append({**wall, "sites": [f"{a}.core", f"{b}.core"]})

@@ -11,7 +11,7 @@ from ase_maze.errors import ForceFieldError, InputError
 from ase_maze.forcefield.forms.group_base import GroupForm
 from ase_maze.forcefield.forms.pair_base import PairForm
 from ase_maze.forcefield.model import ForceField
-from ase_maze.forcefield.schema import Coulomb
+from ase_maze.forcefield.schema import Coulomb, Species
 from ase_maze.forcefield.tables import split_site
 from ase_maze.limits import require_memory
 
@@ -111,3 +111,9 @@ def inexpressible(program: str, what: str | PairForm | GroupForm, reason: str) -
     if not isinstance(what, str):
         what = f"the {what.form!r} term on {', '.join(what.sites)}"
     return ForceFieldError(f"{program} cannot express {what}: {reason} Nothing was written.")
+
+
+def require_plain_spring(program: str, label: str, species: Species) -> None:
+    if species.wall:
+        reason = "its springs are polynomials. Write the model without its walls."
+        raise inexpressible(program, f"the wall on the spring of {label}", reason)

@@ -6,9 +6,14 @@ from typing import Any
 
 import numpy as np
 from numpy.polynomial.legendre import leggauss
+from numpy.polynomial.polynomial import polyder, polyval
 from scipy.special import erfc, gammainc, i1
 
-from ase_maze.compiled.jets import Jet, derivatives, power_series, value_of
+from ase_maze.compiled.jets import Jet, power_series, value_of
+
+_SINH_RATIO_SERIES = [
+    polyder([1 / math.factorial(2 * n + 1) for n in range(9)], k) for k in range(3)
+]
 
 
 @dataclass(frozen=True)
@@ -48,8 +53,7 @@ def _sinh_ratio(z: Any) -> Any:
     slope = (np.where(x > 0, (growth + 1 / growth) / 2, np.cos(root)) - value) / (2 * x)
     parts = np.array([value, slope, (value - 6 * slope) / (4 * x)])
     if near.any():
-        series = [1 / math.factorial(2 * n + 1) for n in range(9)]
-        parts[:, near] = derivatives(lambda y: power_series(series, y), z.value[near])
+        parts[:, near] = [polyval(z.value[near], series) for series in _SINH_RATIO_SERIES]
     return z.through(*parts)
 
 

@@ -234,7 +234,16 @@ def _dense_resolutions(
 def _resolutions(
     box: list[float], green: Green, highest: float, crowding: float, allowed: float
 ) -> tuple[Resolution, Resolution]:
-    """A fine mesh for evaluations, and a coarse one for products.
+    """A fine mesh for evaluations, and a coarse one for products."""
+    fine, fewer, coarse = _mesh_steps(green, highest, crowding, allowed)
+    return _resolve(box, highest, fine), _resolve(box, fewer, coarse)
+
+
+@lru_cache(maxsize=4096)
+def _mesh_steps(
+    green: Green, highest: float, crowding: float, allowed: float
+) -> tuple[float, float, float]:
+    """The fine mesh's spacing, then the coarse one's highest wave and spacing.
 
     A wave k leaks into its alias 2π/h − k, which mixes up other ions and makes an ion push itself.
     """
@@ -254,7 +263,7 @@ def _resolutions(
 
     rough = max(_PRODUCT_ERROR, allowed)
     fewer = waves[max((tails > rough).sum() - 1, 0)] + width / 2
-    return _resolve(box, highest, step(_MESH_SHARE * allowed)), _resolve(box, fewer, step(rough))
+    return step(_MESH_SHARE * allowed), fewer, step(rough)
 
 
 def _resolve(lengths: list[float], highest: float, step: float) -> Resolution:

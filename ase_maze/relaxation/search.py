@@ -22,6 +22,7 @@ _UNSTABLE = 0.01  # eV/Å²; a curvature must be this negative to count
 _PUSH = 0.4  # of the longest safe step
 _SHAKES = (0.1, 0.3, 0.5, 0.6, 0.7, 0.7, 0.8, 0.8, 0.8, 0.8)  # Å, after each failure
 _GENTLE_SHAKES, _HOPS = 2, 4
+_SQUEEZE = 0.1  # eV/Å³
 
 
 class Search:
@@ -63,7 +64,8 @@ class Search:
     def _repacked(self, point: Point, size: float) -> Point:
         """The best of a few hops with hard spheres. A model is soundest where ions pack closely."""
         surface = self.true.surface.under(hard_spheres(self._model), _ROUGH_ACCURACY)
-        hard, best = Landscape(surface, self.true.freedom, self.true.pressure), None
+        squeeze = _SQUEEZE * (len(self.true.freedom.strains) == 6)
+        hard, best = Landscape(surface, self.true.freedom, max(self.true.pressure, squeeze)), None
         point = point._replace(hidden=np.zeros(surface.ions.hidden_size))
         for _ in range(_HOPS if hard.count <= _MOST_EXACT else 1):
             start = hard.look(

@@ -48,7 +48,7 @@ def _shapes(term: Any, charges: tuple[float, float]) -> list[Row]:
             return [("harmonic", [term.k, term.r0, 0.0])]
         case "polynomial" if len(term.coefficients) <= 9:
             return [_polynomial(term.coefficients, term.r0)]
-        case "wall":
+        case "wall" if not term.power:
             return [_polynomial([0.0, 0.0, 0.0, -term.A], term.radius)]
         case "buck4":
             return [("buck4", [term.A, term.rho, term.C, *term.joins])]

@@ -10,7 +10,7 @@ from ase.data import atomic_masses, atomic_numbers
 
 from ase_maze.formats.gulp.potential_lines import PotentialLines, numbers
 from ase_maze.formats.gulp.settings import COULOMB_CONSTANT
-from ase_maze.formats.job import ANGSTROM_PER_PS, Snapshot, inexpressible
+from ase_maze.formats.job import ANGSTROM_PER_PS, Snapshot, inexpressible, require_plain_spring
 
 _WIDTH = 78  # older versions of GULP read 80 characters of a line
 _KEYWORDS = {
@@ -132,6 +132,7 @@ class _Writer:
         for label, species in self._species.items():
             name, breathing = self._names[label], species.breathing
             rows.append(f"{name} core {numbers(species.core_charge)}")
+            require_plain_spring("GULP", label, species)
             if species.k2:
                 kind = "bshe" if breathing else "shel"
                 rows.append(f"{name} {kind} {numbers(species.shell_charge or 0)}")

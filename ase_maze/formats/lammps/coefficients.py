@@ -10,7 +10,7 @@ import numpy as np
 from ase_maze.compiled.jets import derivatives
 from ase_maze.forcefield.forms.pair_base import RELATIONS, PairForm, Piece
 from ase_maze.forcefield.tables import split_site
-from ase_maze.formats.job import inexpressible
+from ase_maze.formats.job import inexpressible, require_plain_spring
 from ase_maze.formats.lammps.layout import Layout, numbers
 from ase_maze.formats.particles import graphs
 from ase_maze.geometry.lattice import Lattice
@@ -92,6 +92,7 @@ class Coefficients:
             species = self._force_field.species[label]
             if species.breathing:
                 raise inexpressible("LAMMPS", f"the breathing shell of {label}", "it has no radii.")
+            require_plain_spring("LAMMPS", label, species)
             if species.k2:
                 cores = layout.cores[snapshot.labels == label]
                 spring = _harmonic_bond(species.k2, 0.0, species.k4, 0.0)

@@ -69,7 +69,7 @@ def own_shell_terms(ions: Ions) -> Iterator[Term]:
                 energy = partial(
                     within_ion_formula, law, ion.core_charge * ion.shell_charge, ion.k2
                 )
-                yield OwnShell(tuple(sites_of(ions.force_field, label)), energy)
+                yield OwnShell(tuple(ions.force_field.sites_of(label)), energy)
     for kind, label in enumerate(ions.labels):
         if ions.split and (strength := float(ions.dispersion[kind, 0, kind, 1])):
             # The waves count the dispersion between a core and its own shell too.
