@@ -94,7 +94,7 @@ def charge_drift():
 
 def wall():
     atoms = systems.melt(1, "paper_collapse")
-    atoms.calc = ShellModel("NaCl-Girardier2021-wall", **systems.TAPER)
+    atoms.calc = ShellModel(ForceField.load("NaCl-Girardier2021").with_walls(), **systems.TAPER)
     dynamics, closest = MaZeDynamics(atoms, units.fs, temperature_K=1800, rng=0), []
     chlorides = np.flatnonzero(atoms.symbols == "Cl")
 
@@ -104,7 +104,7 @@ def wall():
 
     dynamics.attach(look, 200)
     dynamics.run(200_000)
-    print(f"With the wall, 200 ps at 1800 K. Closest Cl–Cl of 1,000 frames: {min(closest):.2f} Å")
+    print(f"With walls, 200 ps at 1800 K. Closest Cl–Cl of 1,000 frames: {min(closest):.2f} Å")
 
 
 if __name__ == "__main__":

@@ -1,10 +1,8 @@
 """Relax quartz, and print its elastic, dielectric and piezoelectric constants and its phonons."""
 
-from ase.filters import FrechetCellFilter
-from ase.optimize import BFGS
 from ase.spacegroup import crystal
 
-from ase_maze import ShellModel
+from ase_maze import ShellModel, relax
 from ase_maze.analysis import compute_response
 
 quartz = crystal(
@@ -14,7 +12,7 @@ quartz = crystal(
     cellpar=[4.9, 4.9, 5.4, 90, 90, 120],
 )
 quartz.calc = ShellModel("SiO2-Sanders1984")  # or the path of your own GULP file
-BFGS(FrechetCellFilter(quartz), logfile=None).run(fmax=1e-5)
+relax(quartz, fmax=1e-5)
 
 a, _, c = quartz.cell.lengths()
 print(f"a = {a:.4f} Å, c = {c:.4f} Å, lattice energy {quartz.get_potential_energy():.5f} eV\n")

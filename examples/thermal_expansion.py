@@ -14,8 +14,7 @@ relax(atoms, symmetry=True)
 
 result = compute_thermodynamics(atoms, range(0, 1001, 100), wave_range=24)
 print(result)
-print(
-    f"At 1000 K, c expands {result.expansion[-1, 2] / result.expansion[-1, 0]:.2f} times as fast as a."
-)
+along_a, _, along_c = result.expansion[-1]
+print(f"At 1000 K, c expands {along_c / along_a:.2f} times as fast as a.")
 Path("output").mkdir(exist_ok=True)
 result.plot("output/expansion.png")

@@ -17,7 +17,7 @@ from ase_maze.analysis.plotting import finish, new_figure
 from ase_maze.analysis.response import Response, instabilities, response_of
 from ase_maze.analysis.statistics import Estimate
 from ase_maze.analysis.supercells import image_energy, nearly_cubic, supercell
-from ase_maze.errors import CollapseError, InputError
+from ase_maze.errors import InputError
 from ase_maze.longrange.tuning import SHORT_RANGED
 from ase_maze.relaxation.freedom import Freedom
 from ase_maze.relaxation.relax import relax
@@ -98,11 +98,6 @@ class _Supercells:
         start = search.start()._replace(positions=atoms.positions + self._known_moves(atoms))
         fmax = self._fmax * min(200 / len(atoms), 1) ** 0.5  # each ion's last force adds energy
         sight = search.minimum(start, fmax, leave_saddles and first)
-        if search.shakes > 2:
-            raise CollapseError(
-                "The model collapses at this defect, which has no minimum nearby. Try "
-                "force_field.with_walls(), but doubt the result: the model is not sound there."
-            )
         if first and not leave_saddles:
             self.on_saddle = search.falls_further(sight, fmax)
         moves = sight.point.positions - atoms.positions

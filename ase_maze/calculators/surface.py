@@ -9,6 +9,9 @@ from ase_maze.terms.curvature import Curvature
 from ase_maze.terms.ions import Ions
 from ase_maze.terms.model import Model
 
+# For a few ions in a changing cell, choosing the cut-off again would cost more than it saves.
+_FEW, _STEADY_CUTOFF = 100, 6.0
+
 
 class Surface:
     """For the ions and the bonds of a binding, however far they move. They must not be wrapped."""
@@ -23,6 +26,8 @@ class Surface:
         """The same ions and bonds, with other terms, and sums that need only that `accuracy`."""
         ions, settings = self.ions, self.ions.settings
         coulomb = settings.coulomb._replace(accuracy=accuracy)
+        if ions.count <= _FEW and coulomb.cutoff is None:
+            coulomb = coulomb._replace(cutoff=_STEADY_CUTOFF)
         settings = settings._replace(coulomb=coulomb, min_core_distance=None)
         other = Ions(force_field, ions.labels, ions.species, settings, ions.topology)
         return Surface(self.binding._replace(ions=other))

@@ -39,7 +39,7 @@ class Search:
             surface.under(self._model.with_walls(), accuracy), freedom, pressure
         )
         self._descent, self._rng = Descent(report), np.random.default_rng(0)
-        self.shakes = 0
+        self.shakes, self._most_shakes = 0, _GENTLE_SHAKES
 
     def start(self) -> Point:
         freedom, hidden = self.true.freedom, np.zeros(self.true.surface.ions.hidden_size)
@@ -51,7 +51,7 @@ class Search:
 
     def shake(self, point: Point, error: Exception) -> Point:
         """After a failure, try from nearby. The `error` is raised when that has not helped."""
-        if self.shakes == len(_SHAKES):
+        if self.shakes == self._most_shakes or self.true.pressure < 0:  # under tension, it broke
             raise error
         size, self.shakes = _SHAKES[self.shakes], self.shakes + 1
         if self.shakes > _GENTLE_SHAKES:
@@ -67,7 +67,7 @@ class Search:
         squeeze = _SQUEEZE * (len(self.true.freedom.strains) == 6)
         hard, best = Landscape(surface, self.true.freedom, max(self.true.pressure, squeeze)), None
         point = point._replace(hidden=np.zeros(surface.ions.hidden_size))
-        for _ in range(_HOPS if hard.count <= _MOST_EXACT else 1):
+        for _ in range(_HOPS):
             start = hard.look(
                 hard.move(best.point if best else point, size * hard.noise(self._rng))
             )
@@ -82,6 +82,9 @@ class Search:
         sight = self._rough.look(point)
         self._bonds = BondStiffness(self._rough, point)
         symmetric = _repeat(self._bonds.bond_lengths)  # or else it cannot end on a saddle
+        if not self.shakes:  # only a small, disordered start has no structure to lose
+            expendable = not symmetric and self.true.count <= _MOST_EXACT
+            self._most_shakes = len(_SHAKES) if expendable else _GENTLE_SHAKES
         while True:
             try:
                 sight = self._descent.run(
@@ -96,7 +99,7 @@ class Search:
 
     def _require_clear_of_walls(self, sight: Sight) -> None:
         """To save time once the model has failed here. The last try gets the true error."""
-        if 0 < self.shakes < len(_SHAKES):
+        if 0 < self.shakes < self._most_shakes:
             on_walls = sight.enthalpy - self.true.look(sight.point).enthalpy
             if on_walls > 0.3 + 1e-3 * self.true.count:
                 raise CollapseError("This minimum rests on the walls.")
