@@ -1,0 +1,1 @@
+"""Fits a force field to reference data: the targets, the free parameters, and the report."""

@@ -1,0 +1,133 @@
+"""The function `fit`."""
+
+import os
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
+from typing import Any
+
+from ase import Atoms
+from tqdm import tqdm
+
+from ase_maze import arguments
+from ase_maze.calculators.shell_model import ShellModel
+from ase_maze.dynamics.signals import DeferredSignals
+from ase_maze.errors import InputError
+from ase_maze.fitting.checks import refuse_other_units
+from ase_maze.fitting.contacts import find_contacts
+from ase_maze.fitting.parameters import Parameters
+from ase_maze.fitting.references import labels_in, read_frames
+from ase_maze.fitting.report import report
+from ase_maze.fitting.result import FitResult
+from ase_maze.fitting.search import Search
+from ase_maze.fitting.selection import select
+from ase_maze.fitting.targets import Targets, read_weights, tolerances
+from ase_maze.fitting.variables import Variables
+from ase_maze.forcefield.model import ForceFieldLike
+
+Frames = Iterable[Atoms] | Atoms | str | os.PathLike
+_OWN = (
+    "free",
+    "test",
+    "weights",
+    "fixed",
+    "bounds",
+    "tied",
+    "max_steps",
+    "check_units",
+    "progress",
+)
+_OF_THE_MODEL = (
+    *("coulomb", "cutoff", "damping", "accuracy", "types"),
+    *("max_shell_displacement", "min_core_distance"),
+)
+_PRECISION = {"accuracy": 1e-4, "tolerance": 1e-7}  # eV/Å
+_BAR = "{desc} {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
+
+
+def fit(
+    force_field: ForceFieldLike,
+    frames: Frames,
+    *,
+    free: Iterable[str] | None = None,
+    test: Frames | None = None,
+    weights: Mapping[str, float] | None = None,
+    fixed: Iterable[str] | None = None,
+    bounds: Mapping[str, Sequence[float | None]] | None = None,
+    tied: Iterable[Iterable[str]] | None = None,
+    max_steps: int = 200,
+    check_units: bool = True,
+    progress: bool | None = None,
+    **options: Any,
+) -> FitResult:
+    """Fit a force field to frames with stored results. Ctrl-C returns the best so far.
+
+    Parameters
+    ----------
+    force_field
+        The start: a built-in name, a path, a dict or a `ForceField`.
+    frames, test
+        `Atoms`, or the path of a file of them. Each holds any of an energy, forces, a stress, the
+        array "born_charges" and info["high_frequency_dielectric"]. `test` is only compared with.
+    free, fixed
+        Names such as "species.O.k2" and "pairs[0].A", or parts of them, such as "rho" and
+        "pairs[1]". By default all that the force field states is free, but for the cut-offs.
+    weights
+        Factors on the default weights, as {"stress": 3, "energy": 0}.
+    bounds
+        As {"species.O.shell_charge": (-4, None)}.
+    tied
+        Groups that share one value, as [["pairs[0].rho", "pairs[1].rho"]].
+    max_steps
+        After so many, the fit warns and returns the best so far.
+    check_units
+        Whether to refuse data that look to be in other units than ASE's.
+    progress
+        The progress bar. By default it shows on a terminal only.
+    options
+        Those of `ShellModel` that shape the energy, such as `coulomb` and `types`.
+    """
+    arguments.refuse_unknown("fit", options, (*_OWN, *_OF_THE_MODEL))
+    max_steps, shares = arguments.count("max_steps", max_steps), read_weights(weights)
+    setup = ShellModel(force_field, **{**_PRECISION, **options})._current_setup()
+    train = read_frames("frames", frames, setup)
+    held_out = [] if test is None else read_frames("test", test, setup)
+
+    kinds = Targets([frame.only(k for k in shares if shares[k]) for frame in train]).kinds
+    fitted = [each for frame in train if (each := frame.only(kinds)).reference]
+    if not fitted:
+        raise InputError(
+            "There is nothing to fit to. Give frames whose results have a weight above zero; "
+            "energies alone need two or more frames of one composition, since their zero is free."
+        )
+    parameters, contacts = Parameters(setup.force_field), find_contacts(fitted)
+    selection = select(parameters, labels_in(fitted), free, fixed, bounds, tied)
+    variables = Variables(parameters, selection, [*train, *held_out], contacts)
+    if not variables.count:
+        raise InputError(
+            "No parameter is free to change. Name more in `free` or fewer in `fixed`. Every frame "
+            "stays neutral, so a charge can only move with another, such as a shell's with its "
+            "core's."
+        )
+
+    search = Search(variables, fitted, tolerances(Targets(fitted), shares), max_steps)
+    if check_units:
+        start = variables.force_field(search.start.x)
+        refuse_other_units(start, search.objective.targets, search.start.errors)
+    hidden = None if progress is None else not progress  # to tqdm, None means: off a terminal
+    try:
+        with tqdm(total=1.0 + 1e-9, disable=hidden, bar_format=_BAR) as bar:
+            search.run(bar)
+    except KeyboardInterrupt:
+        search.problem = "it was interrupted"
+
+    results: list[FitResult] = []
+    with suppress(KeyboardInterrupt):  # a Ctrl-C that comes this late must not lose the fit
+        DeferredSignals().shield(
+            lambda: results.append(report(search, train, held_out, contacts, check_units)), None
+        )
+    if not results:
+        raise KeyboardInterrupt
+    for message in results[0].warnings:
+        warnings.warn(message, UserWarning, stacklevel=2)
+    return results[0]
