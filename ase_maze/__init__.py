@@ -11,6 +11,7 @@ from ase_maze.errors import (
     InputError,
     MaZeError,
 )
+from ase_maze.fitting.fit import fit
 from ase_maze.forcefield.model import ForceField
 from ase_maze.geometry.bonds import set_bonds
 from ase_maze.io import read, write
@@ -32,6 +33,7 @@ __all__ = [
     "ShellModel",
     "read",
     "relax",
+    "fit",
     "set_bonds",
     "write",
 ]
