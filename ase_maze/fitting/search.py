@@ -1,4 +1,4 @@
-"""Takes steps until the fit has settled: first on a few frames, where they are cheap, then on all."""
+"""Takes steps until the fit settles: first on a few frames, where they are cheap, then on all."""
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
@@ -16,6 +16,7 @@ from ase_maze.fitting.variables import Variables
 
 _FEWEST_FRAMES, _NUMBERS_PER_VARIABLE, _GROWTH = 4, 50, 10  # of the first stage, and to the next
 _MOST_DOUBLINGS = 10
+_NEARLY_EXACT, _CLEARLY_BETTER = 1e-6, 0.99  # a cost, and a ratio of costs
 _REJECTED = (*FAILURES, ForceFieldError, OverflowError)
 _AT_THE_EDGE = "it stopped at the edge of a collapse, beyond which the errors may fall further"
 Linearized = tuple[Objective, Trial, np.ndarray]  # with the slopes of the trial's misses
@@ -57,7 +58,7 @@ class Search:
             last_step = self._max_steps if final else (self.steps + self._max_steps) // 2
             start = self.best() if final else self._last_sound(objective)
             descent = self._descend(objective, start, last_step, bar)
-            if objective is self._stages[0] and descent.end.cost > EXACT:
+            if objective is self._stages[0] and descent.end.cost > _NEARLY_EXACT:
                 descent = self._second_opinion(objective, descent, last_step, bar)
             self.problem, self.linearized = descent.problem, descent.linearized or self.linearized
 
@@ -93,7 +94,10 @@ class Search:
         if not softening.any() or not (start := self._try(objective, self.start.x + softening)):
             return first
         second = self._descend(objective, start, last_step, bar)
-        return second if second.end.cost < first.end.cost else first
+        better = second if second.end.cost < _CLEARLY_BETTER * first.end.cost else first
+        self._record = objective, better.end
+        self.path.append(better.end.x)
+        return better
 
     def _descend(self, objective: Objective, best: Trial, last_step: int, bar: Any) -> _Descent:
         linearized = None

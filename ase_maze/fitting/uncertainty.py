@@ -5,7 +5,7 @@ import numpy as np
 from ase_maze.fitting.objective import PRIOR_WEAKNESS, Objective, Trial
 
 _LEAST_MISFIT = 1e-4  # below it, rounding in the slopes would pass for information
-_UNDETERMINED = 0.4  # of the prior's width
+_UNDETERMINED = 0.4  # an error over the prior's width, or over the parameter's own size
 
 
 def uncertainties(
@@ -14,8 +14,8 @@ def uncertainties(
     """For all parameters: the standard error, and whether the data determine it.
 
     One part is how far the misses could move the result, were they drawn again. They count as
-    independent either one by one or frame by frame, whichever gives more. The other part is what
-    remains of the prior's width.
+    independent either one by one or frame by frame, whichever gives more. The others are what
+    remains of the prior's width, and how far the prior has held the parameter back.
     """
     targets, misses = objective.targets, trial.misses
     of_parameters = objective.variables.slopes(trial.x)
@@ -29,5 +29,11 @@ def uncertainties(
     for each in (pulls, by_frame):
         moves = (each - each.mean(axis=0)) @ response.T
         variances.append((moves**2).sum(axis=0) * len(each) / max(len(each) - 1, 1))
-    errors = np.sqrt(np.maximum(*variances) + ((prior * response) ** 2).sum(axis=1))
-    return errors, errors < _UNDETERMINED * np.linalg.norm(of_parameters, axis=1)
+    widths_left = ((prior * response) ** 2).sum(axis=1)
+    held_back = trial.misfit / PRIOR_WEAKNESS * response @ trial.x
+    errors = np.sqrt(np.maximum(*variances) + widths_left + held_back**2)
+
+    parameters = objective.variables.parameters
+    sizes = np.maximum(abs(parameters.values), abs(objective.variables.values(trial.x)))
+    sizes[[each.is_charge or not each.value for each in parameters]] = np.inf
+    return errors, errors < _UNDETERMINED * np.minimum(np.linalg.norm(of_parameters, axis=1), sizes)
