@@ -22,6 +22,7 @@ _FORCE_UNITS = {
 }
 # How far the forces may be from the start's, and from those of the bare charges.
 _FAR_FROM_START, _FAR_FROM_CHARGES, _FAR_FROM_FIT = 8.0, 4.0, 3.0
+_MOST_SPREAD = 15.0  # between two frames; kcal/mol/Å would make 23
 _LEAST_FORCE = 1e-3  # eV/Å
 _MOST_STRESS = 1.5  # eV/Å³, or 240 GPa
 _OVERRIDE = "If they are right as they are, pass check_units=False."
@@ -52,6 +53,7 @@ def refuse_other_units(force_field: ForceField, targets: Targets, errors: Values
     forces = targets.reference[FORCES]
     if _rms(predicted := forces + errors[FORCES]) < _LEAST_FORCE:
         return
+    _refuse_mixed_units(targets, forces, predicted)
     ratio, cosine = _likeness(forces, predicted)
     if cosine < -0.8:
         raise InputError(
@@ -73,6 +75,24 @@ def refuse_other_units(force_field: ForceField, targets: Targets, errors: Values
         f"{_rms(forces):.3g}, where the force field gives {_rms(predicted):.3g} eV/Å. Convert "
         f"them with ase.units. {_OVERRIDE}"
     )
+
+
+def _refuse_mixed_units(targets: Targets, forces: np.ndarray, predicted: np.ndarray) -> None:
+    """However poor the start, it is about as far off in every frame that it resembles."""
+    numbers, ratios = targets.frame_numbers(FORCES), {}
+    starts = np.flatnonzero(np.diff(numbers, prepend=-1))
+    parts = numbers[starts], np.split(forces, starts[1:]), np.split(predicted, starts[1:])
+    for number, own, expected in zip(*parts, strict=True):
+        ratio, cosine = _likeness(own, expected)
+        if cosine > 0.8 and _rms(expected) > KINDS[FORCES].least_scatter:
+            ratios[targets.frames[number].name] = ratio
+    names = sorted(ratios, key=ratios.__getitem__)
+    if names and (spread := ratios[names[-1]] / ratios[names[0]]) > _MOST_SPREAD:
+        raise InputError(
+            f"The forces of {names[0]} and {names[-1]} look to be in different units: next to the "
+            f"force field's, the second are {spread:.2g} times larger. Convert all to eV/Å. "
+            + _OVERRIDE
+        )
 
 
 def _bare(force_field: ForceField) -> ForceField:

@@ -22,7 +22,7 @@ from ase_maze.terms.ions import Ions
 from ase_maze.terms.model import Model
 
 FAILURES = CollapseError, ConvergenceError
-_FIELD = 5e-4  # V/Å; the response is linear to about 1e-4, and still far above rounding
+_FIELD = 2e-4  # V/Å; the response is linear to about 1e-4, and still far above rounding
 _LINEAR_TOLERANCE = 1e-4  # relative; products with the Hessian are no better
 _IONS_AT_ONCE = 6000  # whose Hessians are held
 
@@ -75,7 +75,7 @@ class _Solved:
                 raise equations.failure(outcome, solver)
             hidden = outcome.unknowns
             equations.residual(hidden, True)
-            self._hessian = equations.jacobian()
+        self._equations = equations
         self._rest = _Point(hidden, at.evaluate(hidden))
         self._in_fields: list[_Point] = []
         if BORN in frame.reference or DIELECTRIC in frame.reference:
@@ -90,7 +90,8 @@ class _Solved:
         size = abs(force).max()
         if not (size and self.at.ions.polarizable):
             return np.zeros_like(force)
-        operators = self._hessian.apply, self._hessian.precondition
+        hessian = self._equations.jacobian()
+        operators = hessian.apply, hessian.precondition
         step, _, downhill = conjugate_gradients(*operators, force / size, _LINEAR_TOLERANCE)
         if downhill is not None:
             raise ConvergenceError("The shells' energy has no minimum: the springs are too weak.")

@@ -124,7 +124,7 @@ def _read(name: str, atoms: Any, setup: Setup) -> Frame:
 def describe_unread(unread: Iterable[tuple[str, str]]) -> str:
     """A sentence on the keys that may have been meant as data, if there are any."""
     pairs = [f"{key!r} as {kind!r}" for key, kind in dict.fromkeys(unread)]
-    return f"To have them fitted, store {', '.join(pairs)}, in ASE's units." if pairs else ""
+    return f"To have them fitted, convert and store {', '.join(pairs)}." if pairs else ""
 
 
 def _results(name: str, atoms: Atoms) -> dict[str, Any]:

@@ -88,7 +88,9 @@ def _fitted_parameters(search: Search, x: np.ndarray) -> Iterator[tuple[str, Fit
     errors, determined = np.full(len(values), np.nan), np.zeros(len(values), dtype=bool)
     if search.linearized:
         errors, determined = uncertainties(*search.linearized)
-    for index in np.flatnonzero(variables.moving):
+    # A tie or neutrality may have set a parameter once and for all.
+    errors[~variables.moving], determined[~variables.moving] = 0.0, True
+    for index in np.flatnonzero(variables.moving | (values != variables.parameters.values)):
         parameter = variables.parameters[index]
         owner = parameter.owner
         if parameter.key == TOTAL_CHARGE and not owner.polarizable:  # it is the core's
@@ -106,6 +108,12 @@ def _notes(search: Search, train: Sequence[Frame]) -> Iterator[str]:
         yield (
             "No Born charges or dielectric tensor were fitted, which leaves the polarizability "
             "loose. Check the model's ε∞ with analysis.compute_response."
+        )
+    stuck = np.flatnonzero(variables.selection.wanted & ~variables.moving)
+    if names := [p.name for i in stuck if (p := variables.parameters[i]).key != TOTAL_CHARGE]:
+        yield (
+            f"These could not be varied: {', '.join(names)}. Each frame must stay neutral, and "
+            "each term valid."
         )
     if advice := describe_unread(pair for frame in train for pair in frame.unread):
         yield f"Some of the frames' keys were not read. {advice}"

@@ -110,15 +110,16 @@ class Search:
             except _REJECTED:
                 return _Descent(best, linearized, _AT_THE_EDGE)
             self.linearized = linearized = objective, best, slopes
+            if best.cost < EXACT:  # only now, so that the uncertainties have the final slopes
+                return _Descent(best, linearized, None)
             before, collapses = best, self.collapses
             step = Step(objective, best, slopes, partial(self._try, objective))
             best, self._reach = step.take(self._reach)
-            if best.cost < EXACT:
-                return _Descent(best, linearized, None)
             if best.cost > (1 - SETTLED) * before.cost and not step.met_a_bound:
                 blocked = self.collapses > collapses
                 return _Descent(best, linearized, _AT_THE_EDGE if blocked else None)
-        return _Descent(best, linearized, f"it reached max_steps={self._max_steps}")
+        problem = None if best.cost < EXACT else f"it reached max_steps={self._max_steps}"
+        return _Descent(best, linearized, problem)
 
 
 def _status(step: int, objective: Objective, trial: Trial) -> str:

@@ -18,7 +18,8 @@ _NUDGE = 1e-6
 class Selection(NamedTuple):
     """The arrays have an entry for each parameter."""
 
-    free: np.ndarray
+    wanted: np.ndarray  # what the user left free
+    free: np.ndarray  # of those, what the schema lets change
     low: np.ndarray
     high: np.ndarray
     ties: list[list[int]]  # each takes the value of its first member
@@ -51,8 +52,9 @@ def select(
     ties = _ties(parameters, tied, held)
     for members in ties:
         is_free[members] = is_free[members].any() and members[0] not in held
+    wanted = is_free.copy()
     _obey_schema(parameters, is_free, ties)
-    return Selection(is_free, *_bounds(parameters, bounds), ties)
+    return Selection(wanted, is_free, *_bounds(parameters, bounds), ties)
 
 
 def _listed(argument: str, value: Any) -> list[Any]:

@@ -5,6 +5,7 @@ import numpy as np
 from ase_maze.fitting.objective import PRIOR_WEAKNESS, Objective, Trial
 
 _LEAST_MISFIT = 1e-4  # below it, rounding in the slopes would pass for information
+_ENOUGH_FRAMES = 8  # to tell how they scatter
 _UNDETERMINED = 0.4  # an error over the prior's width, or over the parameter's own size
 
 
@@ -26,12 +27,12 @@ def uncertainties(
     by_frame = np.zeros((len(targets.frames), len(trial.x)))
     np.add.at(by_frame, np.concatenate([targets.frame_numbers(k) for k in targets.kinds]), pulls)
     variances = []
-    for each in (pulls, by_frame):
+    for each in [pulls, by_frame] if len(by_frame) >= _ENOUGH_FRAMES else [pulls]:
         moves = (each - each.mean(axis=0)) @ response.T
         variances.append((moves**2).sum(axis=0) * len(each) / max(len(each) - 1, 1))
     widths_left = ((prior * response) ** 2).sum(axis=1)
     held_back = trial.misfit / PRIOR_WEAKNESS * response @ trial.x
-    errors = np.sqrt(np.maximum(*variances) + widths_left + held_back**2)
+    errors = np.sqrt(np.max(variances, axis=0) + widths_left + held_back**2)
 
     parameters = objective.variables.parameters
     sizes = np.maximum(abs(parameters.values), abs(objective.variables.values(trial.x)))

@@ -73,7 +73,7 @@ class Variables:
         frames: Sequence[Frame],
         contacts: Contacts,
     ):
-        self.parameters, self._selection, self._contacts = parameters, selection, contacts
+        self.parameters, self.selection, self._contacts = parameters, selection, contacts
         start, leaders, slopes = neutral_charges(parameters, selection, frames)
         low, high = selection.low, selection.high
         self._start = start + slopes @ (np.clip(start, low, high) - start)[leaders]
@@ -102,7 +102,7 @@ class Variables:
             )
 
     def _variable(self, members: list[int]) -> _Variable:
-        parameter, selection = self.parameters[members[0]], self._selection
+        parameter, selection = self.parameters[members[0]], self.selection
         least, most = selection.low[members].max(), selection.high[members].min()
         # Only a bound of the user's lets dispersion or repulsion change its sign.
         keeps_sign = parameter.value >= 0 and least == -math.inf and self._has_a_sign(parameter)
@@ -189,7 +189,7 @@ class Variables:
             for variable in self._others:
                 if variable.companion:
                     values[variable.members] *= variable.companion(values)
-        for members in self._selection.ties:
+        for members in self.selection.ties:
             values[members] = values[members[0]]
         return values
 
@@ -236,7 +236,7 @@ class Variables:
 
         Each grows from zero to one over a narrow margin inside its bound.
         """
-        followers, selection = self._followers, self._selection
+        followers, selection = self._followers, self.selection
         low, high, values = (a[followers] for a in (selection.low, selection.high, self.values(x)))
         margins = np.minimum(_CHARGE_MARGIN, (high - low) / 10)
         overshoots = (values - np.clip(values, low + margins, high - margins)) / margins
