@@ -62,13 +62,11 @@ def refuse_other_units(force_field: ForceField, targets: Targets, errors: Values
         )
     if cosine < 0.5 or 1 / _FAR_FROM_START < ratio < _FAR_FROM_START:
         return
-    # A poor repulsion can be that far off too, but the charges seldom are.
-    frames = [frame.only([FORCES]) for frame in targets.frames if FORCES in frame.reference]
-    bare = [each[FORCES] for each in predict_where_sound(_bare(force_field), frames) if each]
-    if bare and (size := _rms(np.concatenate(bare))) > _LEAST_FORCE:
-        excess = _rms(forces) / size
-        if (excess if ratio > 1 else 1 / excess) < _FAR_FROM_CHARGES:
-            return
+    # A poor repulsion can be many times too strong, but the charges seldom are.
+    if ratio < 1 and _LEAST_FORCE < _bare_force(force_field, targets) < _FAR_FROM_CHARGES * _rms(
+        forces
+    ):
+        return
     unit = min(_FORCE_UNITS, key=lambda name: abs(np.log(_FORCE_UNITS[name] * ratio)))
     raise InputError(
         f"The forces look to be in other units than eV/Å, perhaps {unit}: their RMS is "
@@ -95,10 +93,13 @@ def _refuse_mixed_units(targets: Targets, forces: np.ndarray, predicted: np.ndar
         )
 
 
-def _bare(force_field: ForceField) -> ForceField:
-    """Point charges alone."""
+def _bare_force(force_field: ForceField, targets: Targets) -> float:
+    """The RMS force of the ions' charges alone."""
     content = force_field.rigid().todict()
-    return ForceField({key: content[key] for key in ("species", "molecules") if key in content})
+    bare = ForceField({key: content[key] for key in ("species", "molecules") if key in content})
+    frames = [frame.only([FORCES]) for frame in targets.frames if FORCES in frame.reference]
+    forces = [each[FORCES] for each in predict_where_sound(bare, frames) if each]
+    return _rms(np.concatenate(forces)) if forces else 0.0
 
 
 def doubts_on_units(targets: Targets, errors: Values) -> Iterator[str]:
