@@ -14,6 +14,7 @@ from ase_maze.arguments import suggest
 from ase_maze.errors import InputError
 from ase_maze.forcefield.forms.group_base import GroupForm
 from ase_maze.forcefield.forms.pair_base import PairForm
+from ase_maze.forcefield.forms.pairs import Wall
 from ase_maze.forcefield.model import ForceField
 from ase_maze.forcefield.schema import Species
 from ase_maze.forcefield.tables import Table, split_site
@@ -21,7 +22,7 @@ from ase_maze.forcefield.tables import Table, split_site
 TOTAL_CHARGE = "charge"  # no key of the format, but what users most often want to fix
 # What all terms share says where they act, and these say where a formula changes.
 _CUTOFFS = {*PairForm.model_fields, *GroupForm.model_fields} - {"scale14"}
-_ONLY_BY_NAME = {"scale14", "joins", "distances"}
+_ONLY_BY_NAME = {"scale14", "joins", "distances", "wall"}
 _LONGEST_FREE_LIST = 40
 _MOST_NAMES_SHOWN = 60
 
@@ -127,6 +128,7 @@ def _parameters_of(
         positive = any(getattr(note, "gt", None) == 0 for note in notes)
         # What the force field leaves out, such as a k4 or a C, is no part of the model.
         usual = key in owner.model_fields_set and key not in _ONLY_BY_NAME
+        usual = usual and not isinstance(owner, Wall)  # no data lie there
         if isinstance(value, tuple):
             usual = usual and len(value) <= _LONGEST_FREE_LIST
             for position, entry in enumerate(value):

@@ -21,10 +21,9 @@ from ase_maze.fitting.contacts import RANGE, Contacts
 from ase_maze.fitting.parameters import Parameter, Parameters
 from ase_maze.fitting.references import Frame
 from ase_maze.fitting.selection import Selection
-from ase_maze.forcefield.forms.pair_base import PairForm
+from ase_maze.forcefield.forms.pair_base import PairForm, sampled
 from ase_maze.forcefield.model import ForceField
 from ase_maze.forcefield.schema import Species
-from ase_maze.terms.pairs.law import sampled
 
 _STEP = 3e-5  # to a variant of the model
 # Widths by key. Any other logarithm has 1; any other number, its own size or a typical one.
