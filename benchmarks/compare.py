@@ -33,6 +33,8 @@ LABELS = {
     "shake": "ase_maze, SHAKE",
     "field": "ase_maze, 8.11e6 T",
     "langevin": "ase_maze, ASE's Langevin",
+    "own-langevin": "ase_maze, its own Langevin",
+    "barostat": "ase_maze, flexible barostat",
     "fire": "ase_maze, ASE's FIRE",
     "charges": "ase_maze, fluctuating charges",
     "paper": "ase_maze, paper's melt in the field",
@@ -41,6 +43,7 @@ ONE_CORE_VARIANTS = {
     "melt-216": ["shake", "field", "paper"],
     "melt-1728": ["shake", "field", "langevin", "fire", "charges"],
     "melt-13824": ["shake"],
+    "ZrO2": ["barostat", "own-langevin"],
 }
 
 

@@ -11,6 +11,10 @@ from ase.optimize import FIRE
 from ase_maze import FluctuatingCharges, MaZeDynamics, ShellModel
 
 WARM_UP = 20
+ENSEMBLES = {
+    "own-langevin": {"thermostat": "langevin"},
+    "barostat": {"pressure_au": 0, "barostat": "flexible"},
+}
 CLOUDS = {"Na": {"chi": -2.0, "J": 11.0, "sigma": 0.9}, "Cl": {"chi": 5.0, "J": 13.0, "sigma": 0.7}}
 
 
@@ -36,7 +40,10 @@ def stepper_for(variant, atoms, step_fs):
         dynamics = Langevin(atoms, step_fs * units.fs, fixcm=False, rng=rng, **options)
     else:
         field = systems.FIELD_T if variant in ("field", "paper") else None
-        dynamics = MaZeDynamics(atoms, step_fs * units.fs, magnetic_field_T=field, progress=False)
+        options = {"magnetic_field_T": field, "progress": False}
+        if variant in ENSEMBLES:
+            options.update(ENSEMBLES[variant], temperature_K=atoms.get_temperature(), rng=0)
+        dynamics = MaZeDynamics(atoms, step_fs * units.fs, **options)
     return dynamics.run, dynamics
 
 

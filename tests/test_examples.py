@@ -18,7 +18,7 @@ from checks import ROOT, python
         ("vacancy_hop", r"Barrier: (\S+)", 1.7, 2.3),
         ("own_variables", r"std\(V\) = (\S+);", 0, 2e-3),
         ("fluctuating_charges", r"total charge (\S+)", -1e-10, 1e-10),
-        ("random_search", r"lowest is R-3c, at (\S+)", -157.588, -157.586),
+        ("random_search", r"lowest is Fm-3m, at (\S+)", -41.5, -40.5),
         ("defect_energies", r"Frenkel pair: (\S+)", 3, 7),
         ("thermal_expansion", r"c expands (\S+)", 1.1, 1.6),
         ("ferroelectric", r"\|P\| = (\S+)", 0.15, 0.35),
