@@ -10,6 +10,8 @@ import numpy as np
 
 from ase_maze.errors import InputError, UnknownArgumentError
 
+_HIGHEST_PRESSURE = 30.0  # eV/Å³; over ten times that at the centre of the Earth
+
 
 def suggest(word: object, known: Iterable[str]) -> str:
     """A sentence that offers the nearest known word, if any is near, and lists them all."""
@@ -35,6 +37,15 @@ def number(name: str, value: Any) -> float:
 def positive(name: str, value: Any) -> float:
     if number(name, value) <= 0:
         raise InputError(f"{name} must be greater than zero, not {value!r}.")
+    return float(value)
+
+
+def pressure(name: str, value: Any) -> float:
+    if abs(number(name, value)) > _HIGHEST_PRESSURE:
+        raise InputError(
+            f"{name}={value:g} would be {value * 160.2:.3g} GPa. It is in eV/Å³: write "
+            "5 * units.GPa, or 1 * units.bar."
+        )
     return float(value)
 
 

@@ -74,16 +74,16 @@ def _high_frequency_dielectric(atoms: Atoms, model: ShellModel) -> np.ndarray:
     return np.eye(3) + 2 * np.pi * COULOMB * (response + response.T)
 
 
-def _temperatures(atoms: Atoms, charges: np.ndarray) -> tuple[float, float]:
-    """Of all motion, and of the electric current alone. Zero is unknown."""
+def _temperatures(atoms: Atoms, charges: np.ndarray) -> list[float]:
+    """Of all motion, and of the electric current along each axis. Zero is unknown."""
     masses, momenta = atoms.get_masses(), atoms.get_momenta()
     kinetic = kinetic_energy(momenta, masses)
     if atoms.constraints or len(atoms) == 1:
-        return 2 * kinetic / (max(degrees_of_freedom(atoms), 1) * units.kB), 0.0
+        return [2 * kinetic / (max(degrees_of_freedom(atoms), 1) * units.kB), 0, 0, 0]
     kinetic -= (momenta.sum(axis=0) ** 2).sum() / (2 * masses.sum())
     current = np.einsum("i,ia->a", charges / masses, momenta)
-    of_current = current @ current / (3 * (charges**2 / masses).sum())
-    return 2 * kinetic / (3 * (len(atoms) - 1) * units.kB), of_current / units.kB
+    of_current = current**2 / (charges**2 / masses).sum()
+    return [2 * kinetic / (3 * (len(atoms) - 1) * units.kB), *of_current / units.kB]
 
 
 class _Recorder:

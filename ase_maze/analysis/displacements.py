@@ -24,9 +24,11 @@ from ase_maze.analysis.statistics import (
 from ase_maze.analysis.trajectories import Frames, Stamp, evenly_spaced
 from ase_maze.analysis.transport import CM2_PER_S, PICOSECOND
 from ase_maze.analysis.unwrapping import Unwrapper
+from ase_maze.errors import InputError
 from ase_maze.limits import require_memory
 
 WINDOW = (1000 * units.fs, 3000 * units.fs)
+_SHORTEST_WINDOW = 60 * units.fs
 _IONS_AT_ONCE = 256
 
 
@@ -107,6 +109,11 @@ def _squares(paths: np.ndarray, origins: int, lags: int) -> np.ndarray:
 class _Tracker:
     def __init__(self, interval: float, window: Any):
         first, self._lags = window_in_frames(window, interval)
+        if window[1] < _SHORTEST_WINDOW:
+            raise InputError(
+                f"A window that ends at {window[1] / units.fs:.3g} fs shows only vibration. It is "
+                "in ASE's units, as in (1000 * units.fs, 3000 * units.fs)."
+            )
         first = min(first, self._lags - 1)  # a slope needs two points
         self._settings: dict[str, Any] = {
             "interval": rounded(interval),

@@ -31,7 +31,7 @@ class Series(NamedTuple):
 
     dipoles: np.ndarray  # [frame, 3], in e times the cell vectors
     cells: np.ndarray
-    temperatures: np.ndarray  # [frame, of all motion or of the current]
+    temperatures: np.ndarray  # [frame, of all motion or of the current along each axis]
     electronic: np.ndarray  # samples of the high-frequency dielectric tensor
     travel: float  # the farthest that a charged ion ended from its start, Å
     resolved: float  # the share of the squared velocities that shows from frame to frame
@@ -129,12 +129,13 @@ class Polarization(Measurement):
         slow, fast = self._estimate(ionic, ""), self.high_frequency_dielectric
         if self._wanders():
             doubt = "the polarization changes as slowly as the run is long. Run for longer."
-        elif self._total.sums["temperatures"][1]:
-            share = self._estimate(lambda means: np.divide(*means["temperatures"][::-1]), "")
-            if abs(share.value - 1) > max(4 * share.error, 0.1):
+        elif self._total.sums["temperatures"][1:].any():
+            shares = self._estimate(lambda m: m["temperatures"][1:] / m["temperatures"][0], "")
+            if (abs(shares.value - 1) > np.maximum(4.5 * shares.error, 0.1)).any():
                 doubt = (
-                    f"the polar modes hold {share.value:.2f} times their share of the heat. In a "
-                    "cold crystal, modes exchange none; use thermostat='langevin'."
+                    f"the polar modes along x, y and z hold {shares.value.round(2).tolist()} times "
+                    "their share of the heat. In a cold crystal, modes exchange none; use "
+                    "thermostat='langevin'."
                 )
         return Estimate(slow.value + fast.value, np.hypot(slow.error, fast.error), ""), doubt
 

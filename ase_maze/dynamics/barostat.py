@@ -31,14 +31,14 @@ _IDENTITY = np.eye(3)
 def checked_pressure(name: str, value: Any) -> float | tuple[float, ...] | None:
     """None, a pressure, or the six components of a stress."""
     if value is None or np.isscalar(value) or getattr(value, "shape", None) == ():
-        return None if value is None else arguments.number(name, np.asarray(value).item())
+        return None if value is None else arguments.pressure(name, np.asarray(value).item())
     components = symmetric_components(value)
-    if components is None:
+    if components is None or np.shape(value) == (3,):
         raise InputError(
             f"{name} must be a number, or a stress as six components or a symmetric 3×3 matrix, "
             f"in eV/Å³, not {value!r}."
         )
-    return components
+    return tuple(arguments.pressure(name, component) for component in components)
 
 
 def as_stress(pressure: float | tuple[float, ...]) -> np.ndarray:

@@ -1,7 +1,9 @@
 """Turns the parts of a run into plain data for a checkpoint, and back."""
 
+import os
 import warnings
 from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -104,6 +106,31 @@ def same_model(stored: dict[str, Any], calculator: Any) -> bool:
     """Whether the stored hidden state is valid for this calculator."""
     ours = isinstance(calculator, HiddenStateCalculator)
     return ours and calculator.export_options() == stored.get("options")
+
+
+def unpack_marks(stored: dict[str, Any], path: Path) -> dict[str, Any]:
+    """Where the run's files stood. They are found relative to the checkpoint at `path`."""
+    folder = path.absolute().parent
+    return {
+        name: {**mark, "path": Path(os.path.normpath(folder / mark["path"]))}
+        for name, mark in stored["outputs"].items()
+        if mark
+    }
+
+
+def unpack_options(
+    stored: dict[str, Any], path: Any, marks: dict[str, Any], changes: dict[str, Any]
+) -> dict[str, Any]:
+    """The arguments of the run that goes on."""
+    return {
+        **stored["options"],
+        **{name: mark["path"] for name, mark in marks.items()},
+        "timestep": abs(stored["timestep"]),
+        "rng": None if "rng" in changes else unpack_rng(stored["rng"]),
+        "checkpoint": path if stored["saves_itself"] else None,
+        "append_trajectory": True,
+        **changes,
+    }
 
 
 def as_rng(rng: Any) -> np.random.Generator | np.random.RandomState:

@@ -2,6 +2,7 @@
 
 import math
 import os
+import warnings
 import zlib
 from functools import partial
 from pathlib import Path
@@ -16,11 +17,9 @@ from ase_maze.calculators.base import HiddenStateCalculator
 from ase_maze.dynamics import checkpoint as packing
 from ase_maze.dynamics import ramps, thermostats
 from ase_maze.dynamics.barostat import BAROSTATS, Load, checked_pressure
-from ase_maze.dynamics.electric_field import field_of
 from ase_maze.dynamics.integrator import Integrator
 from ase_maze.dynamics.loop import Checked, WholeSteps
 from ase_maze.dynamics.run_files import RunFiles
-from ase_maze.dynamics.shells import HasShells
 from ase_maze.errors import CollapseError, FileFormatError, InputError
 from ase_maze.geometry.strain import checked_mask
 from ase_maze.storage import read_archive, write_archive
@@ -133,6 +132,7 @@ class MaZeDynamics(WholeSteps):
         self.temperature_K, self.thermostat, self.taut = temperature_K, thermostat, taut
         self.pressure_au, self.barostat, self.taup, self.mask = pressure_au, barostat, taup, mask
         self._load(timestep)
+        self._warn_of_idle_choices()
         self._logs_cell = pressure_au is not None
         self._ramps: dict[str, ramps.Ramp] = {}
         self.rng, self.progress = rng, progress
@@ -235,39 +235,23 @@ class MaZeDynamics(WholeSteps):
 
         It runs nothing. A checkpoint keeps the ramp, and setting the value yourself ends it.
         """
-        ends: dict[str, Any] = {
+        targets = {
             "temperature_K": _temperature("temperature_K", temperature_K),
             "pressure_au": checked_pressure("pressure_au", pressure_au),
+            "electric_field": electric_field,
         }
-        if electric_field is not None:
-            if not isinstance(self.atoms.calc, HasShells):
-                raise InputError("Only the electric field of a ShellModel can be ramped.")
-            ends["electric_field"] = arguments.vector("electric_field", electric_field)
-        new = {
-            name: ramps.Ramp.between(name, self._read(name), end, steps)
-            for name, end in ends.items()
-            if end is not None
-        }
-        if not new:
-            raise InputError("Name what to ramp: temperature_K, pressure_au or electric_field.")
-        if (last := ends["pressure_au"]) is not None:
-            Load(last, self.barostat, self.mask, self.taup).check_stress()
-        for name, ramp in new.items():
-            if np.shape(ramp.start) != np.shape(self._read(name)):  # a pressure became a stress
-                self._write(name, ramp.start)
-        self._ramps = {**self._ramps, **new}
+        self._ramps = {**self._ramps, **ramps.plan(self, steps, targets)}
         return self
 
-    def _read(self, name: str) -> Any:
-        if name == "electric_field":
-            return field_of(getattr(self.atoms.calc, "parameters", {}))
-        return getattr(self, name)
-
-    def _write(self, name: str, value: Any) -> None:
-        if name == "electric_field":
-            self.atoms.calc.set(electric_field=value)
-        else:
-            setattr(self, name, value)
+    def _warn_of_idle_choices(self) -> None:
+        idle = {
+            "The barostat does nothing without pressure_au.": self.pressure_au is None
+            and (self.barostat != "isotropic" or self.mask is not None),
+            "Langevin's thermostat does nothing without temperature_K.": self.temperature_K is None
+            and self.thermostat == "langevin",
+        }
+        for message in filter(idle.get, idle):
+            warnings.warn(message, stacklevel=3)
 
     def _load(self, timestep: float) -> Load | None:
         if self.pressure_au is None:
@@ -297,13 +281,18 @@ class MaZeDynamics(WholeSteps):
 
     def _snapshot(self) -> Any:
         rng = None if self.temperature_K is None else packing.pack_rng(self.rng)
-        return self._integrator.snapshot(), rng, self._ramps, list(map(self._read, self._ramps))
+        return (
+            self._integrator.snapshot(),
+            rng,
+            self._ramps,
+            [ramps.read(self, name) for name in self._ramps],
+        )
 
     def _restore(self, snapshot: Any) -> None:
         integrator, rng, self._ramps, ramped = snapshot
         self._integrator.restore(integrator)
         for name, value in zip(self._ramps, ramped, strict=True):
-            self._write(name, value)
+            ramps.write(self, name, value)
         if rng is not None:
             packing.rewind_rng(self.rng, rng)
 
@@ -318,7 +307,7 @@ class MaZeDynamics(WholeSteps):
             if self._ramps:
                 if "electric_field" in self._ramps:
                     integrator.feel()
-                self._ramps = ramps.advance(self._ramps, self._read, self._write)
+                self._ramps = ramps.advance(self, self._ramps)
                 integrator.prepare()
             bath, load = self._bath(), self._load(self.dt)
             integrator.prepare_piston(load, bath.kT if bath else 0.0)
@@ -421,25 +410,14 @@ class MaZeDynamics(WholeSteps):
             atoms = packing.unpack_atoms(stored["atoms"], constraints)
             info = packing.unpack_info(stored["atoms"]["info"])
             atoms.calc = packing.unpack_calculator(stored["calculator"], atoms, calc)
-            folder = Path(path).absolute().parent
-            marks = {
-                name: {**mark, "path": Path(os.path.normpath(folder / mark["path"]))}
-                for name, mark in stored["outputs"].items()
-                if mark
-            }
-            options = {
-                **stored["options"],
-                **{name: mark["path"] for name, mark in marks.items()},
-                "timestep": abs(stored["timestep"]),
-                "rng": None if "rng" in changes else packing.unpack_rng(stored["rng"]),
-                "checkpoint": path if stored["saves_itself"] else None,
-                "append_trajectory": True,
-                **changes,
-            }
+            marks = packing.unpack_marks(stored, Path(path))
+            options = packing.unpack_options(stored, path, marks, changes)
         except (KeyError, AttributeError) as error:
             raise FileFormatError(f"{path} is damaged: it lacks {error}.") from None
         files = options.pop("trajectory", None), options.pop("logfile", None)
-        dynamics = cls(atoms, **options)
+        with warnings.catch_warnings():  # a stored choice may rest for a while
+            warnings.filterwarnings("ignore", ".* does nothing without")
+            dynamics = cls(atoms, **options)
         if files[1] and files[1] == marks.get("logfile", {}).get("path"):
             dynamics._logs_cell = stored.get("logs_cell", False)  # a log keeps its columns
         dynamics._attach_files(*files, resumed=True)

@@ -118,13 +118,12 @@ class Symmetry:
         kept = (turns.transpose(0, 1, 3, 2) @ basis @ turns).mean(axis=0)
         return combinations_without(basis, kept - basis)
 
-    def wave_mesh(self, shape: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """A shifted mesh of reduced wave vectors, without the equivalent ones, and the weights."""
-        owners, points = _call(
-            spglib.get_stabilized_reciprocal_mesh, shape, self.lattice_rotations, is_shift=[1, 1, 1]
-        )
+    def wave_mesh(self, shape: np.ndarray, shifted: bool = True) -> tuple[np.ndarray, np.ndarray]:
+        """Reduced wave vectors, without the equivalent ones, and their weights."""
+        mesh = spglib.get_stabilized_reciprocal_mesh
+        owners, points = _call(mesh, shape, self.lattice_rotations, is_shift=[int(shifted)] * 3)
         kept, counts = np.unique(owners, return_counts=True)
-        return (points[kept] + 0.5) / shape, counts / counts.sum()
+        return (points[kept] + shifted / 2) / shape, counts / counts.sum()
 
 
 def combinations_without(basis: np.ndarray, effects: np.ndarray) -> np.ndarray:

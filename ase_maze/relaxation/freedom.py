@@ -49,6 +49,14 @@ class Freedom:
         if len(self.strains) == 6:
             self.positions = self.positions @ np.linalg.solve(box, self.symmetry.ideal_cell)
             self.cell = self.symmetry.ideal_cell
+        allowed = self.strains.reshape(-1, 9)
+        whole = self.symmetry.kept_strains(ORTHONORMAL_STRAINS).reshape(-1, 9)
+        needed = allowed @ whole.T @ whole  # each allowed strain, made symmetric
+        if abs(needed - needed @ allowed.T @ allowed).max(initial=0) > 1e-3:
+            raise InputError(
+                "The mask frees a strain and holds another that the symmetry ties to it. Free "
+                "both, or pass symmetry=False."
+            )
         self.strains = self.symmetry.kept_strains(self.strains)
 
     @property

@@ -64,9 +64,14 @@ def relax(
         Whether to show it. By default it shows on a terminal, after two seconds.
     """
     calculator = getattr(atoms, "calc", None)
+    if isinstance(atoms, Atoms) and calculator is None:
+        raise InputError("The atoms have no calculator; copying or repeating them drops it.")
     if not isinstance(atoms, Atoms) or not isinstance(calculator, ShellModel):
         raise InputError("relax needs an Atoms, with no filter, whose calc is a ShellModel.")
-    fmax, pressure = arguments.positive("fmax", fmax), arguments.number("pressure_au", pressure_au)
+    fmax, pressure = (
+        arguments.positive("fmax", fmax),
+        arguments.pressure("pressure_au", pressure_au),
+    )
     surface = calculator.surface(atoms)
     freedom = Freedom(atoms, surface.ions.species, cell, symmetry)
     if pressure and not (atoms.pbc.all() and len(freedom.strains)):
@@ -124,7 +129,8 @@ def _minimize(atoms: Atoms, search: Search, fmax: float) -> Sight:
                 raise ConvergenceError(
                     f"A force of {sight.force:.2g} eV/Å is left once the shells are solved, with "
                     f"fmax={fmax:g}. Lower the calculator's tolerance to a tenth of fmax. If it is "
-                    "there already, the shells have two minima: stiffen their springs."
+                    "there already, the shells have two minima: stiffen their springs.",
+                    residual=sight.force,
                 )
             point, aim = sight.point, aim / 3
         except (CollapseError, ConvergenceError) as error:

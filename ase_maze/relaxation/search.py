@@ -19,6 +19,7 @@ _MOST_EXACT = 70  # ions; beyond that, the whole Hessian costs more than it save
 _MOST_STEPS, _MOST_ROUNDS, _NEWTON_STEPS = 3000, 25, 25
 _NEAR = 0.15  # Å; so close to a stable point, a minimum needs no further proof
 _UNSTABLE = 0.01  # eV/Å²; a curvature must be this negative to count
+_NOISE = 1e-4  # eV/Å; stuck at a force below this, shaking would not help
 _PUSH = 0.4  # of the longest safe step
 _SHAKES = (0.1, 0.3, 0.5, 0.6, 0.7, 0.7, 0.8, 0.8, 0.8, 0.8)  # Å, after each failure
 _GENTLE_SHAKES, _HOPS = 2, 4
@@ -51,7 +52,9 @@ class Search:
 
     def shake(self, point: Point, error: Exception) -> Point:
         """After a failure, try from nearby. The `error` is raised when that has not helped."""
-        if self.shakes == self._most_shakes or self.true.pressure < 0:  # under tension, it broke
+        at_minimum = (getattr(error, "residual", None) or np.inf) < _NOISE
+        broken = self.true.pressure < 0
+        if self.shakes == self._most_shakes or at_minimum or broken:
             raise error
         size, self.shakes = _SHAKES[self.shakes], self.shakes + 1
         if self.shakes > _GENTLE_SHAKES:
@@ -187,9 +190,17 @@ def _fell(earlier: Sight | None, later: Sight) -> bool:
 
 
 def _stuck(sight: Sight, fmax: float) -> ConvergenceError:
+    cause = (
+        "The usual cause is a term whose plain cut-off lies right on a distance, so that neither "
+        "side of it has a minimum. Taper the terms, move that cut-off, or raise fmax."
+    )
+    if sight.force < _NOISE:
+        cause = (
+            "That is the level of the calculator's own errors: set its accuracy and its tolerance "
+            "to a tenth of fmax, or raise fmax. A plain cut-off can also leave that much."
+        )
     return ConvergenceError(
-        f"The relaxation is stuck at a force of {sight.force:.2g} eV/Å, with fmax={fmax:g}. The "
-        "usual cause is a term whose plain cut-off lies right on a distance, so that neither side "
-        "of it has a minimum. Taper the terms, move that cut-off, or raise fmax.",
+        f"The relaxation is stuck at a force of {sight.force:.2g} eV/Å, short of {fmax:.2g}. "
+        + cause,
         residual=sight.force,
     )

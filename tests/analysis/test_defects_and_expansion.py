@@ -16,7 +16,7 @@ from ase_maze.analysis import (
     compute_response,
     compute_thermodynamics,
 )
-from ase_maze.analysis.supercells import _screening, image_energy
+from ase_maze.analysis.crystals.supercells import _screening, image_energy
 
 GULP = reference("gulp/statics")
 
@@ -88,7 +88,7 @@ def test_bad_defects_are_named():
         ({"remove": [8]}, "out of range"),
         ({"remove": [1, 1]}, "twice"),
         ({"remove": "Mg"}, "indices"),
-        ({"add": Atoms("Li", [(4.2, 0.1, 0)])}, r"on top of ion 0 .*remove=\[0\]"),
+        ({"add": Atoms("Li", [(4.2, 0.1, 0)])}, r"on top of ion 0 .*positions\[0\]"),
         ({"add": Atoms("Li2", [(1, 1, 1)] * 2)}, "on top of each other"),
     ):
         with pytest.raises(InputError, match=message):
@@ -109,6 +109,13 @@ def test_an_unrelaxed_or_unstable_crystal_is_refused(compute, argument):
     relax(atoms, symmetry=True)
     with pytest.raises(InputError, match="unstable.*imaginary"):
         compute(atoms, argument)
+
+
+def test_a_mode_that_is_unstable_only_at_the_zones_edge_is_found():
+    atoms = bulk("ZrO2", "fluorite", a=5.07588)
+    atoms.calc = ShellModel("ZrO2-Khan1998")
+    with pytest.raises(InputError, match="unstable.*imaginary frequency of 86"):
+        compute_defect(atoms, [0], Atoms("Y"))
 
 
 def test_gulps_frequencies_free_energies_and_expansion():

@@ -151,7 +151,8 @@ def test_a_slab_breathes_in_its_plane():
         ({"magnetic_field_T": PAPER_FIELD}, "magnetic field does not change the equilibrium"),
         ({"barostat": "anisotropic"}, "isotropic, orthorhombic, flexible"),
         ({"pressure_au": "1 bar"}, "finite number"),
-        ({"pressure_au": [1, 2]}, "six components"),
+        ({"pressure_au": 1e5}, "It is in eV/Å³"),
+        ({"pressure_au": [1, 2, 3]}, "six components"),
         ({"pressure_au": [0, 0, -0.01, 0, 0, 0]}, "barostat='orthorhombic'"),
         ({"pressure_au": [0, 0, 0, 0.01, 0, 0]}, "barostat='flexible'"),
         ({"mask": [0, 0, 0, 1, 1, 1]}, "holds every strain"),
@@ -162,6 +163,12 @@ def test_a_slab_breathes_in_its_plane():
 def test_bad_options_are_named(options, message):
     with pytest.raises(InputError, match=message):
         MaZeDynamics(warm_salt(), FS, **{"pressure_au": 0, **options})
+
+
+@pytest.mark.parametrize("options", [{"barostat": "flexible"}, {"thermostat": "langevin"}])
+def test_a_choice_with_no_target_warns(options):
+    with pytest.warns(UserWarning, match="does nothing"):
+        MaZeDynamics(warm_salt(), FS, **options)
 
 
 def test_a_cluster_and_a_rigid_bond_are_refused():

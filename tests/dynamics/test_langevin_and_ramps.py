@@ -109,7 +109,7 @@ def test_a_field_that_was_just_set_resumes_bit_for_bit(field, change):
 def test_a_ramp_is_even_and_ends_when_its_setting_is_changed():
     dynamics = MaZeDynamics(warm_salt(), FS, temperature_K=100, pressure_au=0.0, rng=0)
     dynamics.barostat = "orthorhombic"
-    dynamics.ramp(4, temperature_K=500, pressure_au=(0, 0, -0.004)).run(2)
+    dynamics.ramp(4, temperature_K=500, pressure_au=(0, 0, -0.004, 0, 0, 0)).run(2)
     assert dynamics.temperature_K == 300 and dynamics.pressure_au == (0, 0, -0.002, 0, 0, 0)
     dynamics.temperature_K = 50
     dynamics.run(5)

@@ -8,7 +8,7 @@ from ase.filters import FrechetCellFilter
 from pytest import approx
 from references import BUILT_IN, DATA, gulp_case, structure, water
 
-from ase_maze import CollapseError, InputError, ShellModel, relax
+from ase_maze import CollapseError, ConvergenceError, InputError, ShellModel, relax
 from ase_maze.analysis import compute_response
 from ase_maze.relaxation.descent import Descent
 
@@ -136,10 +136,19 @@ def test_a_failure_or_an_interrupt_leaves_the_atoms_as_they_were(monkeypatch):
     assert atoms == start and atoms.get_potential_energy() == approx(energy, abs=1e-9)
 
 
+def test_an_fmax_below_the_calculators_errors_is_no_reason_to_shake():
+    atoms = structure("alumina")
+    atoms.calc, start = ShellModel("Al2O3-Bush1994", tolerance=1e-4), atoms.copy()
+    with pytest.raises(ConvergenceError, match="tolerance"):
+        relax(atoms, fmax=1e-10)
+    assert atoms == start
+
+
 def test_bad_requests_are_named():
     atoms = magnesia()
     for options, message in (
         ({"fmax": 0}, "greater than zero"),
+        ({"cell": [0, 0, 1], "symmetry": 0.6}, "symmetry ties"),
         ({"cell": "yes"}, "six flags"),
         ({"cell": False, "pressure_au": 0.1}, "cell that may change"),
     ):

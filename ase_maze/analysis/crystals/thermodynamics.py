@@ -13,10 +13,10 @@ from ase.geometry import cell_to_cellpar
 from tqdm import tqdm
 
 from ase_maze import arguments
-from ase_maze.analysis.crystal import primitive_crystal
+from ase_maze.analysis.crystals.primitive import primitive_crystal
+from ase_maze.analysis.crystals.strain_fit import StrainFit, fit_along_expansion
+from ase_maze.analysis.crystals.strained_crystal import StrainedCrystal, Unstable
 from ase_maze.analysis.plotting import finish, new_figure
-from ase_maze.analysis.strain_fit import StrainFit, fit_along_expansion
-from ase_maze.analysis.strained_crystal import StrainedCrystal, Unstable
 from ase_maze.errors import InputError
 
 _J_PER_MOL_K = units.mol / units.J
@@ -100,7 +100,7 @@ def compute_thermodynamics(
     `wave_range` Å wide; raise that for the heat capacity below a tenth of the Debye temperature.
     """
     temperatures = _checked_temperatures(temperatures_K)
-    pressure = arguments.number("pressure_au", pressure_au)
+    pressure = arguments.pressure("pressure_au", pressure_au)
     primitive = primitive_crystal(atoms, "compute_thermodynamics", pressure)
     hidden, delay = None if progress is None else not progress, 0 if progress else 2
     with tqdm(desc="phonons", unit=" cells", disable=hidden, delay=delay) as bar:
@@ -110,7 +110,8 @@ def compute_thermodynamics(
             fit = fit_along_expansion(crystal, temperatures)
         except Unstable as error:
             raise InputError(
-                f"The crystal is unstable: {error}, so it has no harmonic free energy. Call "
+                f"At {pressure / units.GPa:.4g} GPa the crystal is unstable: {error}. So it has no "
+                "harmonic free energy. Call "
                 "ase_maze.relax on a supercell, with symmetry=False, to find the structure that it "
                 "turns into. For a phase that only heat makes stable, use MaZeDynamics."
             ) from None

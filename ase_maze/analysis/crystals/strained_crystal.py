@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from ase import Atoms, units
 
-from ase_maze.analysis.crystal import symmetry_of
-from ase_maze.analysis.frequencies import frequencies_at
+from ase_maze.analysis.crystals.frequencies import frequencies_at
+from ase_maze.analysis.crystals.primitive import describe_imaginary, imaginary_mode, symmetry_of
 from ase_maze.errors import CollapseError, ConvergenceError
 from ase_maze.geometry.sites import VOIGT
 from ase_maze.geometry.strain import ORTHONORMAL_STRAINS, Strain
@@ -52,6 +52,8 @@ class StrainedCrystal:
         self._crystal.calc = primitive.calc.at_rest(accuracy=1e-6, tolerance=1e-8)
         self._relax(self._crystal, cell=True, pressure_au=pressure)
         self.cell, symmetry = self._crystal.cell.array.copy(), symmetry_of(self._crystal)
+        if mode := imaginary_mode(self._crystal):
+            raise Unstable(mode)
         self.basis = symmetry.kept_strains(ORTHONORMAL_STRAINS)
         heights = 1 / np.linalg.norm(np.linalg.inv(self.cell), axis=0)
         shape = np.maximum(np.ceil(width / heights - 1e-3), 2)
@@ -90,10 +92,6 @@ class StrainedCrystal:
         crystal, enthalpy, slopes = self._static(coordinates)
         frequencies = frequencies_at(crystal, self._waves)
         self._report()
-        if (lowest := frequencies[:, 0].min()) <= 0:
-            wave = self._waves[frequencies[:, 0].argmin()].round(3).tolist()
-            raise Unstable(
-                f"it has an imaginary frequency of {-lowest / units.invcm:.3g}i /cm, at the wave "
-                f"vector {wave} of its primitive cell"
-            )
+        if mode := describe_imaginary(frequencies, self._waves, 0.0):
+            raise Unstable(mode)
         return Sample(coordinates, enthalpy, slopes, frequencies, self._weights)

@@ -6,7 +6,7 @@ import numpy as np
 from ase import Atoms
 
 from ase_maze import arguments
-from ase_maze.analysis.frequencies import constants_at
+from ase_maze.analysis.crystals.frequencies import constants_at
 from ase_maze.analysis.response import compute_response, precise_copy
 from ase_maze.errors import InputError
 from ase_maze.longrange.tuning import SHORT_RANGED

@@ -3,6 +3,7 @@
 import numpy as np
 from ase import Atoms, units
 
+from ase_maze.analysis.crystals.frequencies import frequencies_at
 from ase_maze.analysis.response import precise_copy
 from ase_maze.calculators.geometry import Geometry
 from ase_maze.errors import InputError
@@ -19,10 +20,14 @@ def primitive_crystal(atoms: Atoms, purpose: str, pressure: float = 0.0) -> Atom
     force, stress = abs(crystal.get_forces()).max(), crystal.get_stress(voigt=False)
     excess = min(abs(stress + load * np.eye(3)).max() for load in (0.0, pressure))
     if force > _FORCE_LIMIT or excess > _STRESS_LIMIT:
+        held = -np.trace(stress) / 3
         raise InputError(
             f"{purpose} needs a relaxed crystal, and this one is not: it has a force of "
             f"{force:.2g} eV/Å and a stress of {excess / units.GPa:.2g} GPa left. Call "
             "ase_maze.relax(atoms) first."
+            + f" If you meant its pressure of {held / units.GPa:.3g} GPa: compute_thermodynamics "
+            "takes pressure_au, and compute_defect needs zero pressure."
+            * bool(force <= _FORCE_LIMIT)
         )
     if abs(charge := crystal.get_charges().sum()) > 1e-6:
         raise InputError(f"{purpose} needs a neutral crystal, not a charge of {charge:+.4g} e.")
@@ -36,6 +41,24 @@ def primitive_crystal(atoms: Atoms, purpose: str, pressure: float = 0.0) -> Atom
     primitive.cell = Lattice.from_cell(symmetry.primitive_cell, crystal.pbc).vectors
     primitive.calc = crystal.calc.at_rest()
     return primitive
+
+
+def imaginary_mode(primitive: Atoms) -> str:
+    """In words, if there is one at the zone's centre, at its edges or halfway."""
+    heights = 1 / np.linalg.norm(np.linalg.inv(primitive.cell.array), axis=0)
+    shape = np.where(heights < 6, 4, np.where(heights < 15, 2, 1))
+    waves = symmetry_of(primitive).wave_mesh(shape, shifted=False)[0]
+    return describe_imaginary(frequencies_at(primitive, waves), waves, 3 * units.invcm)
+
+
+def describe_imaginary(frequencies: np.ndarray, waves: np.ndarray, noise: float) -> str:
+    lowest, wave = frequencies[:, 0].min(), waves[frequencies[:, 0].argmin()]
+    if lowest > -noise:
+        return ""
+    return (
+        f"it has an imaginary frequency of {-lowest / units.invcm:.3g}i /cm, at the wave vector "
+        f"{wave.round(3).tolist()} of its primitive cell"
+    )
 
 
 def symmetry_of(crystal: Atoms) -> Symmetry:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from ase_maze.analysis.strained_crystal import Sample, StrainedCrystal, Unstable
+from ase_maze.analysis.crystals.strained_crystal import Sample, StrainedCrystal, Unstable
 from ase_maze.errors import InputError
 from ase_maze.geometry.strain import Strain
 

@@ -11,12 +11,12 @@ from scipy.spatial import KDTree
 from tqdm import tqdm
 
 from ase_maze import arguments
-from ase_maze.analysis.crystal import primitive_crystal
-from ase_maze.analysis.defect_sites import DefectSites
+from ase_maze.analysis.crystals.defect_sites import DefectSites
+from ase_maze.analysis.crystals.primitive import imaginary_mode, primitive_crystal
+from ase_maze.analysis.crystals.supercells import image_energy, nearly_cubic, supercell
 from ase_maze.analysis.plotting import finish, new_figure
 from ase_maze.analysis.response import Response, instabilities, response_of
 from ase_maze.analysis.statistics import Estimate
-from ase_maze.analysis.supercells import image_energy, nearly_cubic, supercell
 from ase_maze.errors import InputError
 from ase_maze.longrange.tuning import SHORT_RANGED
 from ase_maze.relaxation.freedom import Freedom
@@ -118,10 +118,11 @@ class _Supercells:
 
 def _stable_response(primitive: Atoms) -> Response:
     response = response_of(primitive)
-    if signs := instabilities(response):
+    if signs := instabilities(response) or list(filter(None, [imaginary_mode(primitive)])):
         raise InputError(
             f"The crystal is unstable: {', and '.join(signs)}. A defect would only set off its "
-            "change. Call ase_maze.relax(atoms), with symmetry=False, to find the stable structure."
+            "change. Call ase_maze.relax on a supercell, with symmetry=False, to find the stable "
+            "structure."
         )
     return response
 

@@ -57,8 +57,8 @@ class DefectSites:
                 raise InputError(
                     f"The added {added.symbols[index]} is on top of ion {ion} "
                     f"({atoms.symbols[ion]}), {lengths[ion]:.2f} Å from it or from its image. For "
-                    f"a substitution, pass remove=[{ion}] and the position atoms.positions[{ion}]. "
-                    "Positions are Cartesian, in Å."
+                    f"a substitution, remove that ion, and use its very position, "
+                    f"atoms.positions[{ion}]. Positions are Cartesian, in Å."
                 )
             if (others < _OVERLAP).any():
                 raise InputError(

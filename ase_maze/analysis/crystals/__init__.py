@@ -1,0 +1,1 @@
+"""What follows from a relaxed crystal: phonons, defects and thermal expansion."""
