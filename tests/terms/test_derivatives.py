@@ -24,7 +24,7 @@ BASE = {
     "species": {
         "Na": {"core_charge": 1.0},
         "K": {"core_charge": 2.2, "shell_charge": -1.2, "k2": 90.0},
-        "Cl": {"core_charge": 1.5, "shell_charge": -2.5, "k2": 45.0, "k4": 9000.0, "wall": 0.01},
+        "Cl": {"core_charge": 1.5, "shell_charge": -2.5, "k2": 45.0, "k4": 9000.0, "wall": 0.07},
     },
     "pairs": [
         {"form": "buckingham", "sites": [site, "Cl.shell"], "A": 1500, "rho": 0.31, "cutoff": 7}
