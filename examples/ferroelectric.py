@@ -21,7 +21,7 @@ from ase_maze.analysis import PolarizationObserver, run_replicas
 COLD_K, HOT_K, STEP_FS, EVERY = 20, 460, 4, 10
 SITES = [(0, 0, 0), (0.5, 0.5, 0.5), (0, 0.5, 0.5), (0.5, 0, 0.5), (0.5, 0.5, 0)]
 LEGS = {"heating": (COLD_K, HOT_K), "cooling": (HOT_K, COLD_K)}
-POLAR = 0.13  # C/m²; a component beyond this counts as ordered
+POLAR = 0.075  # C/m²; a component counts as ordered beyond half of its value when cold
 POINTS = 110  # that a leg is averaged into
 
 

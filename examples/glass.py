@@ -1,7 +1,7 @@
 """Melt and quench a soda-lime glass, 15 Na2O · 10 CaO · 75 SiO2, at zero pressure.
 
-python examples/glass.py quick    under a minute: 177 ions, and far too fast
-python examples/glass.py full     a quarter of an hour: 531 ions, at 20 K/ps
+python examples/glass.py quick    under a minute: 174 ions, and far too fast
+python examples/glass.py full     some 100,000 steps: 522 ions, at 20 K/ps
 """
 
 import argparse
