@@ -132,7 +132,8 @@ class MaZeDynamics(WholeSteps):
         self.temperature_K, self.thermostat, self.taut = temperature_K, thermostat, taut
         self.pressure_au, self.barostat, self.taup, self.mask = pressure_au, barostat, taup, mask
         self._load(timestep)
-        self._warn_of_idle_choices()
+        if pressure_au is None and (barostat != "isotropic" or mask is not None):
+            warnings.warn("The barostat does nothing without pressure_au.", stacklevel=2)
         self._logs_cell = pressure_au is not None
         self._ramps: dict[str, ramps.Ramp] = {}
         self.rng, self.progress = rng, progress
@@ -242,16 +243,6 @@ class MaZeDynamics(WholeSteps):
         }
         self._ramps = {**self._ramps, **ramps.plan(self, steps, targets)}
         return self
-
-    def _warn_of_idle_choices(self) -> None:
-        idle = {
-            "The barostat does nothing without pressure_au.": self.pressure_au is None
-            and (self.barostat != "isotropic" or self.mask is not None),
-            "Langevin's thermostat does nothing without temperature_K.": self.temperature_K is None
-            and self.thermostat == "langevin",
-        }
-        for message in filter(idle.get, idle):
-            warnings.warn(message, stacklevel=3)
 
     def _load(self, timestep: float) -> Load | None:
         if self.pressure_au is None:
@@ -416,7 +407,7 @@ class MaZeDynamics(WholeSteps):
             raise FileFormatError(f"{path} is damaged: it lacks {error}.") from None
         files = options.pop("trajectory", None), options.pop("logfile", None)
         with warnings.catch_warnings():  # a stored choice may rest for a while
-            warnings.filterwarnings("ignore", ".* does nothing without")
+            warnings.filterwarnings("ignore", "The barostat does nothing")
             dynamics = cls(atoms, **options)
         if files[1] and files[1] == marks.get("logfile", {}).get("path"):
             dynamics._logs_cell = stored.get("logs_cell", False)  # a log keeps its columns

@@ -9,7 +9,7 @@ from ase.constraints import FixSymmetry
 
 from ase_maze.errors import InputError
 
-THERMOSTATS = ("bussi", "langevin", "rescale")
+THERMOSTATS = ("bussi", "rescale", "langevin")
 _RESCALE_BAND = 0.1
 
 

@@ -165,7 +165,7 @@ def test_bad_options_are_named(options, message):
         MaZeDynamics(warm_salt(), FS, **{"pressure_au": 0, **options})
 
 
-@pytest.mark.parametrize("options", [{"barostat": "flexible"}, {"thermostat": "langevin"}])
+@pytest.mark.parametrize("options", [{"barostat": "flexible"}, {"mask": [0, 0, 1]}])
 def test_a_choice_with_no_target_warns(options):
     with pytest.warns(UserWarning, match="does nothing"):
         MaZeDynamics(warm_salt(), FS, **options)

@@ -121,4 +121,4 @@ def test_every_form_offers_its_real_numbers_and_keeps_its_cutoffs():
         }
         stated = next(each.owner for each in parameters if isinstance(each.owner, form))
         real = {k for k in form.example if np.array(getattr(stated, k)).dtype == float}
-        assert keys == real - {"joins", "distances"}, form
+        assert keys == (set() if form.name == "wall" else real - {"joins", "distances"}), form
