@@ -1,7 +1,7 @@
 """Oxygen diffusion in zirconia with 8 mol% of yttria, at zero pressure.
 
 python examples/oxygen_diffusion.py quick    under a minute: 94 ions, with wide error bars
-python examples/oxygen_diffusion.py full     some 100,000 steps: 316 ions, 100 ps at each temperature
+python examples/oxygen_diffusion.py full     316 ions, for 100 ps at each of three temperatures
 """
 
 import argparse
