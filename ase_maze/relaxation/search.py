@@ -71,9 +71,8 @@ class Search:
         hard, best = Landscape(surface, self.true.freedom, max(self.true.pressure, squeeze)), None
         point = point._replace(hidden=np.zeros(surface.ions.hidden_size))
         for _ in range(_HOPS):
-            start = hard.look(
-                hard.move(best.point if best else point, size * hard.noise(self._rng))
-            )
+            origin = best.point if best else point
+            start = hard.look(hard.move(origin, size * hard.noise(self._rng)))
             self._descent.forget()
             bonds = BondStiffness(hard, start.point)
             sight = self._descent.run(hard, start, 4 * _ROUGH_FORCE, _MOST_STEPS, bonds)
@@ -82,6 +81,7 @@ class Search:
         return best.point
 
     def minimum(self, point: Point, fmax: float, leave_saddles: bool = True) -> Sight:
+        """Of the unchanged model."""
         sight = self._rough.look(point)
         self._bonds = BondStiffness(self._rough, point)
         symmetric = _repeat(self._bonds.bond_lengths)  # or else it cannot end on a saddle
@@ -120,6 +120,7 @@ class Search:
         raise _stuck(sight, fmax)
 
     def _by_newton(self, sight: Sight, fmax: float) -> Sight:
+        """Each round takes a new Hessian, behind the walls, and descends on the true model."""
         saddle, lowest, idle, walled = None, np.inf, 0, True
         for _ in range(_MOST_ROUNDS):
             exact = ExactStiffness(self._rough, sight)
@@ -136,10 +137,8 @@ class Search:
             near = self.true.distance(exact.point, sight.point) < _NEAR
             if at_rest or (sight.force < fmax and stable and near):
                 return sight
-            lowest, idle = (
-                min(lowest, sight.enthalpy),
-                (idle + 1) * (sight.enthalpy > lowest - 1e-7),
-            )
+            idle = 0 if sight.enthalpy < lowest - 1e-7 else idle + 1
+            lowest = min(lowest, sight.enthalpy)
             if idle == 2:
                 break
         raise _stuck(sight, fmax)

@@ -4,6 +4,7 @@
 the bends of the pair terms between near neighbours, which is cheap at any size.
 """
 
+from collections.abc import Callable
 from functools import lru_cache
 from itertools import product
 
@@ -15,12 +16,13 @@ from ase_maze.forcefield.model import ForceField
 from ase_maze.forcefield.walls import DISTANCES, site_pairs, term_curve
 from ase_maze.geometry.lattice import Lattice
 from ase_maze.geometry.neighbours import pairs_within
+from ase_maze.geometry.sites import UNIT_STRAINS
 from ase_maze.relaxation.landscape import Landscape, Point, Sight
 
 _BOND_RANGE = 3.2  # Å
 _STALE = 0.25  # Å; after such a move, the bonds are measured again
 _SOFTEST = 0.05  # eV/Å²; no mode counts as softer, or its step would be endless
-_MOST_FACTORED = 20_000  # ions
+_MOST_DENSE, _MOST_FACTORED = 150, 20_000  # ions
 
 
 @lru_cache(maxsize=16)
@@ -40,6 +42,27 @@ def _bends(force_field: ForceField, labels: tuple[str, ...]) -> np.ndarray:
         bend = np.where(DISTANCES < 1.7, np.maximum(free, bonded), free)
         bends[i, j] = np.clip(np.maximum(bend + pull / 2, bend / 3) / 3, 0.0, 60.0)
     return bends + 0.3 * np.exp(-2 * np.maximum(DISTANCES - 2.5, 0))
+
+
+def _spring_network(
+    first: np.ndarray, second: np.ndarray, weights: np.ndarray, held: np.ndarray
+) -> Callable[[np.ndarray], np.ndarray]:
+    """From forces to moves, for ions that these springs join and a weak one ties to the ground."""
+    count, ends, far_ends = len(held), np.append(first, second), np.append(second, first)
+    weights = np.tile(weights * (first != second), 2)
+    own = np.bincount(ends, weights, count)
+    own = own + 0.02 * own.mean() + 0.3 + 1e3 * held
+    if count <= _MOST_DENSE:
+        matrix = np.diag(own)
+        np.subtract.at(matrix, (ends, far_ends), weights)
+        return np.linalg.inv(matrix).__matmul__
+    if count > _MOST_FACTORED or not len(weights):
+        return lambda forces: forces / own[:, None]
+    strong = weights > 0.25 * weights.mean()  # the others would only fill the factors
+    own -= np.bincount(ends, weights * ~strong, count) / 2
+    links = sparse.coo_array((weights[strong], (ends[strong], far_ends[strong])), (count, count))
+    network = sparse.csc_array(sparse.diags_array(own) - links)
+    return splu(network, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True}).solve
 
 
 class BondStiffness:
@@ -62,28 +85,8 @@ class BondStiffness:
         places = ions.species[first], ions.species[second], np.searchsorted(DISTANCES, distances)
         weights = _bends(ions.force_field, ions.labels)[places]
         self._of_strain = 0.6 * float(weights @ distances**2) + ions.count
-        weights, self.bond_lengths = weights * (first != second), distances
-        own = np.bincount(np.append(first, second), np.tile(weights, 2), ions.count)
-        own = own + 0.02 * own.mean() + 0.3 + 1e3 * landscape.freedom.held
-        if ions.count <= 150:
-            matrix = np.diag(own)
-            np.subtract.at(
-                matrix, (np.append(first, second), np.append(second, first)), np.tile(weights, 2)
-            )
-            self._solve = np.linalg.inv(matrix).__matmul__
-        elif ions.count <= _MOST_FACTORED:
-            strong = weights > 0.25 * weights.mean()
-            half = sparse.coo_array(
-                (weights[strong], (first[strong], second[strong])), (ions.count,) * 2
-            )
-            own -= (
-                np.bincount(np.append(first, second), np.tile(weights * ~strong, 2), ions.count) / 2
-            )
-            matrix = sparse.csc_array(sparse.diags_array(own) - half - half.T)
-            symmetric = {"SymmetricMode": True}
-            self._solve = splu(matrix, "MMD_AT_PLUS_A", 0.0, options=symmetric).solve
-        else:
-            self._solve = lambda forces: forces / own[:, None]
+        self.bond_lengths = distances
+        self._solve = _spring_network(first, second, weights, landscape.freedom.held)
         shells = point.hidden[: 3 * ions.count].reshape(-1, 3)
         k4 = np.array([kind.k4 for kind in ions.kinds])[ions.species]
         springs = ions.springs + k4 * (shells**2).sum(axis=1) / 3
@@ -115,15 +118,13 @@ class ExactStiffness:
         hessian = _hessian(landscape, sight)
         scales = np.ones(landscape.size)  # a strain is weighed by how far it moves the ions
         scales[landscape.strains] = 0.5 / np.sqrt(ions.count)
-        scales[landscape.hidden] = np.append(np.repeat(ions.springs > 0, 3), ions.breathes)[
-            : ions.hidden_size
-        ]
-        basis = np.diag(scales)[:, scales > 0]
+        exists = np.append(np.repeat(ions.springs > 0, 3), ions.breathes)
+        scales[landscape.hidden] = exists[: ions.hidden_size]
+        basis = np.eye(landscape.size)[:, scales > 0]
         if landscape.freedom.restricted:
-            allowed = linalg.orth(
-                np.array([landscape.freedom.project(row) for row in (basis.T > 0) * 1.0]).T, 1e-6
-            )
-            basis = scales[:, None] * allowed
+            allowed = np.array([landscape.freedom.project(move) for move in basis.T])
+            basis = linalg.orth(allowed.T, 1e-6)
+        basis = scales[:, None] * basis
         values, vectors = np.linalg.eigh(basis.T @ hessian @ basis)
         self._modes, self._sizes = basis @ vectors, np.maximum(abs(values), _SOFTEST)
         self.lowest, self.softest = values.min(initial=np.inf), self._modes[:, :1].sum(axis=1)
@@ -145,16 +146,12 @@ def _hessian(landscape: Landscape, sight: Sight) -> np.ndarray:
     change[np.arange(size + len(shells)), np.append(np.arange(size), shells)] = 1.0
     change[size + np.arange(len(hidden)), size + hidden] = 1.0
     rates = point.strain.rates.reshape(-1, 3, 3)
-    change[-6:, landscape.strains] = (
-        rates[:, [0, 1, 2, 1, 0, 0], [0, 1, 2, 2, 2, 1]] * [1, 1, 1, 2, 2, 2]
-    ).T
+    engineering = np.einsum("eab,kab->ek", UNIT_STRAINS > 0, rates)
+    change[-6:, landscape.strains] = engineering
     coupling = curvature.strain_coupling
-    hessian = (
-        change.T @ np.block([[curvature.matrix, coupling], [coupling.T, curvature.strain]]) @ change
-    )
-    traces = np.trace(rates, axis1=1, axis2=2)
+    whole = np.block([[curvature.matrix, coupling], [coupling.T, curvature.strain]])
+    hessian, traces = change.T @ whole @ change, np.trace(rates, axis1=1, axis2=2)
     under_stress = np.einsum("eab,fbc,ca->ef", rates, rates, sight.virial)
-    hessian[landscape.strains, landscape.strains] += under_stress + landscape.load(
-        point
-    ) * np.outer(traces, traces)
+    under_pressure = landscape.load(point) * np.outer(traces, traces)
+    hessian[landscape.strains, landscape.strains] += under_stress + under_pressure
     return hessian

@@ -74,7 +74,7 @@ def test_a_saddle_is_left_unless_its_symmetry_is_kept(repeat):
     cubic, free = titanate(repeat), titanate(repeat)
     well = relax(free).energy - relax(cubic, symmetry=True).energy
     assert cubic.cell[0, 0] / np.max(repeat) == approx(3.96901, abs=1e-4)
-    assert 5e3 * well / len(free) == approx(-61.1, abs=0.1) or len(free) > 5 and well < -0.3
+    assert 5e3 * well / len(free) == approx(-61.1, abs=0.1)  # meV; the rhombohedral phase
 
 
 def test_a_kept_symmetry_becomes_exact():
