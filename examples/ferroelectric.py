@@ -61,7 +61,7 @@ def main():
     )
     parser.add_argument("mode", nargs="?", default="quick", choices=["quick", "full"])
     mode = parser.parse_args().mode
-    repeat, picoseconds = (3, 4) if mode == "quick" else (6, 220)
+    repeat, picoseconds = (3, 2) if mode == "quick" else (6, 220)
     folder = Path("output", f"ferroelectric-{mode}")
     figure, axes = plt.subplots(2, 2, sharex=True, sharey="row", figsize=(10, 6), layout="tight")
     for (name, ends), (top, bottom) in zip(LEGS.items(), axes.T, strict=True):

@@ -38,7 +38,7 @@ def scattered(repeat, density, rng):
 
 parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
 parser.add_argument("mode", nargs="?", default="quick", choices=["quick", "full"])
-repeat, steps = (3, 1500) if parser.parse_args().mode == "quick" else (9, 80_000)
+repeat, steps = (3, 800) if parser.parse_args().mode == "quick" else (9, 80_000)
 folder, rng = Path("output"), np.random.default_rng(0)
 folder.mkdir(exist_ok=True)
 

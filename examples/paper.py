@@ -223,11 +223,13 @@ def main():
     parser.add_argument("mode", nargs="?", default="quick", choices=["quick", "full", "letter"])
     parser.add_argument("--output", type=Path, help="a folder; by default output/paper-MODE")
     parser.add_argument("--ps", type=float, help="another length for each replica, at least 2")
+    parser.add_argument("--replicas", type=int, help="another number of them for each case")
     options = parser.parse_args()
     folder = options.output or Path("output", f"paper-{options.mode}")
 
     results = {}
     for seed, (name, (case, count)) in enumerate(cases(options.mode, options.ps).items()):
+        count = options.replicas or count
         directory = folder / name.replace(",", "").replace(" ", "-")
         results[name] = merge(run_replicas(partial(replica, case), count, directory, seed=seed))
         print(f"\n== {name}\n{results[name]['transport']}", flush=True)

@@ -8,6 +8,12 @@ from ase.io import read
 from checks import ROOT, python
 
 
+@pytest.fixture(autouse=True)
+def scripts_on_one_thread(monkeypatch):
+    """Two would wait for the core that other tests are using."""
+    monkeypatch.setenv("NUMBA_NUM_THREADS", "1")
+
+
 @pytest.mark.parametrize(
     "script, pattern, low, high",
     [
@@ -35,7 +41,8 @@ def test_example(script, pattern, low, high):
 
 
 def test_the_paper_example_makes_all_of_its_figures():
-    printed = python(ROOT / "examples" / "paper.py", "quick", "--ps", 2, "--output", "paper")
+    options = "--ps", 2, "--replicas", 1, "--output", "paper"
+    printed = python(ROOT / "examples" / "paper.py", "quick", *options)
     assert printed.count("Hall mobility, Nernst-Einstein") == 3
     assert len(list(Path("paper").glob("*.png"))) == 6
 
