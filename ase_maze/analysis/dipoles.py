@@ -14,7 +14,7 @@ from ase.calculators.singlepoint import SinglePointCalculator
 from ase_maze import arguments
 from ase_maze.analysis.inversion import centrosymmetric_twin
 from ase_maze.analysis.observing import EvenObserver
-from ase_maze.analysis.polarization import COULOMB, RESOLUTION, Polarization, Series
+from ase_maze.analysis.polarization import RESOLUTION, Polarization, Series
 from ase_maze.analysis.statistics import rounded
 from ase_maze.analysis.trajectories import Frames, Stamp, evenly_spaced
 from ase_maze.analysis.unwrapping import Unwrapper
@@ -23,6 +23,7 @@ from ase_maze.calculators.shell_model import ShellModel
 from ase_maze.dynamics.electric_field import field_of
 from ase_maze.dynamics.thermostats import degrees_of_freedom, kinetic_energy
 from ase_maze.errors import InputError, MaZeError
+from ase_maze.forcefield.model import COULOMB_CONSTANT
 
 _PROBE_FIELD = 5e-3  # V/Å
 _FIRST_PROBES = (0, 100)  # frames; after that, whenever the run has doubled
@@ -71,7 +72,7 @@ def _high_frequency_dielectric(atoms: Atoms, model: ShellModel) -> np.ndarray:
         probe.set(electric_field=field + change)
         dipoles.append(probe.get_dipole_moment(atoms))
     response = (np.array(dipoles[1:]) - dipoles[0]) / (_PROBE_FIELD * atoms.get_volume())
-    return np.eye(3) + 2 * np.pi * COULOMB * (response + response.T)
+    return np.eye(3) + 2 * np.pi * COULOMB_CONSTANT * (response + response.T)
 
 
 def _temperatures(atoms: Atoms, charges: np.ndarray) -> list[float]:

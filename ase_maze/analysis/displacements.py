@@ -16,7 +16,7 @@ from ase_maze.analysis.statistics import (
     Block,
     BlockCollector,
     Estimate,
-    Measurement,
+    LaggedMeasurement,
     require_length,
     rounded,
     window_in_frames,
@@ -32,19 +32,10 @@ _SHORTEST_WINDOW = 60 * units.fs
 _IONS_AT_ONCE = 256
 
 
-class MSD(Measurement):
+class MSD(LaggedMeasurement):
     """The result of `compute_msd`: msd["O"] is ⟨|r(t) − r(0)|²⟩ at the lags `times`."""
 
     kind = "mean-square displacement"
-
-    @property
-    def symbols(self) -> list[str]:
-        return list(self._settings["composition"])
-
-    @property
-    def times(self) -> np.ndarray:
-        """In ASE's units."""
-        return self._settings["interval"] * np.arange(self._settings["window"][1] + 1)
 
     def __getitem__(self, symbol: str) -> Estimate:
         arguments.choice("symbol", symbol, self.symbols)

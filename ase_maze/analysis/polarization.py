@@ -17,8 +17,8 @@ from ase_maze.analysis.response import C_PER_M2
 from ase_maze.analysis.statistics import Block, Estimate, Means, Measurement, plus_minus
 from ase_maze.analysis.transport import PICOSECOND
 from ase_maze.errors import InputError
+from ase_maze.forcefield.model import COULOMB_CONSTANT
 
-COULOMB = units.Hartree * units.Bohr
 RESOLUTION = 10.0  # 1/cm
 _LIGHT = 100 * units._c / units.second  # cm in ASE's unit of time
 _STRETCHES = 16
@@ -98,7 +98,7 @@ class Polarization(Measurement):
         temperature = self._settings["temperature_K"] or means["temperatures"][0]
         if not temperature:
             raise InputError("The frames have no velocities. Pass the run's temperature_K.")
-        return 4 * np.pi * COULOMB / (means["volume"] * units.kB * temperature)
+        return 4 * np.pi * COULOMB_CONSTANT / (means["volume"] * units.kB * temperature)
 
     def _require_frames(self, quantity: str) -> None:
         if (count := min(len(run.dipoles) for run in self._series)) < _FEWEST_FRAMES:

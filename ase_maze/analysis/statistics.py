@@ -173,6 +173,19 @@ class Measurement:
         return cls.from_state(read_archive(path, cls.kind, cls._VERSION))
 
 
+class LaggedMeasurement(Measurement):
+    """A function of the time lag, for each element."""
+
+    @property
+    def symbols(self) -> list[str]:
+        return list(self._settings["composition"])
+
+    @property
+    def times(self) -> np.ndarray:
+        """The lags, in ASE's units."""
+        return self._settings["interval"] * np.arange(self._settings["window"][1] + 1)
+
+
 def _digest(block: Block) -> bytes:
     return hashlib.sha1(b"".join(np.asarray(s).tobytes() for s in block.sums.values())).digest()
 

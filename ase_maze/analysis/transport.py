@@ -11,7 +11,7 @@ from ase import units
 from scipy.integrate import cumulative_trapezoid
 
 from ase_maze.analysis.plotting import draw_band, finish, new_figure
-from ase_maze.analysis.statistics import Estimate, Means, Measurement, plus_minus
+from ase_maze.analysis.statistics import Estimate, LaggedMeasurement, Means, plus_minus
 from ase_maze.errors import InputError
 from ase_maze.frames import field_frame
 
@@ -31,19 +31,10 @@ class Components(NamedTuple):
     hall: Estimate
 
 
-class Transport(Measurement):
+class Transport(LaggedMeasurement):
     """The result of `compute_transport`. Tensors are in the frame of the trajectory."""
 
     kind = "transport result"
-
-    @property
-    def symbols(self) -> list[str]:
-        return list(self._settings["composition"])
-
-    @property
-    def times(self) -> np.ndarray:
-        """The lags of the correlations, in ASE's units."""
-        return self._settings["interval"] * np.arange(self._settings["window"][1] + 1)
 
     @property
     def duration(self) -> float:

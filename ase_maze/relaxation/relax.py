@@ -6,17 +6,16 @@ from typing import Any
 import numpy as np
 from ase import Atoms, units
 from ase.constraints import FixCom
-from tqdm import tqdm
 
 from ase_maze import arguments
 from ase_maze.calculators.shell_model import ShellModel
 from ase_maze.errors import CollapseError, ConvergenceError, InputError
+from ase_maze.progress import late_bar
 from ase_maze.relaxation.freedom import Freedom
 from ase_maze.relaxation.landscape import Sight
 from ase_maze.relaxation.search import Search
 
 _MARGIN = 0.6  # of fmax; solving the shells exactly moves the forces a little
-_QUIET_SECONDS = 2
 
 
 @dataclass(frozen=True)
@@ -80,8 +79,7 @@ def relax(
             "periodic in all three directions."
         )
     start, evaluations = (atoms.get_positions(), atoms.cell.array.copy()), 0
-    hidden, delay = None if progress is None else not progress, 0 if progress else _QUIET_SECONDS
-    with tqdm(desc="relax", unit=" evaluations", disable=hidden, delay=delay) as bar:
+    with late_bar("relax", "evaluations", progress) as bar:
 
         def report(sight: Sight) -> None:
             nonlocal evaluations

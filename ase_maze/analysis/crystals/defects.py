@@ -8,17 +8,17 @@ from typing import Any
 import numpy as np
 from ase import Atoms
 from scipy.spatial import KDTree
-from tqdm import tqdm
 
 from ase_maze import arguments
 from ase_maze.analysis.crystals.defect_sites import DefectSites
-from ase_maze.analysis.crystals.primitive import imaginary_mode, primitive_crystal
+from ase_maze.analysis.crystals.primitive import SAME_PLACE, imaginary_mode, primitive_crystal
 from ase_maze.analysis.crystals.supercells import image_energy, nearly_cubic, supercell
 from ase_maze.analysis.plotting import finish, new_figure
 from ase_maze.analysis.response import Response, instabilities, response_of
 from ase_maze.analysis.statistics import Estimate
 from ase_maze.errors import InputError
 from ase_maze.longrange.tuning import SHORT_RANGED
+from ase_maze.progress import late_bar
 from ase_maze.relaxation.freedom import Freedom
 from ase_maze.relaxation.relax import relax
 from ase_maze.relaxation.search import Search
@@ -164,8 +164,7 @@ def compute_defect(
     raw: list[float] = []
     corrected: list[float] = []
     energy = Estimate(np.nan, np.inf, "eV")
-    hidden, delay = None if progress is None else not progress, 0 if progress else 2
-    with tqdm(desc="defect", unit=" supercells", disable=hidden, delay=delay) as bar:
+    with late_bar("defect", "supercells", progress) as bar:
         while energy.error > accuracy:
             matrix, side = nearly_cubic(primitive.cell.array, side), _GROWTH * side
             size = round(abs(np.linalg.det(matrix))) * len(primitive)
@@ -193,7 +192,7 @@ def compute_defect(
 def _settle(primitive: Atoms) -> None:
     """What force is left on the perfect crystal would add to the defect with each ion."""
     start = primitive.get_positions()
-    relax(primitive, fmax=1e-5, cell=False, symmetry=2e-3, progress=False)
+    relax(primitive, fmax=1e-5, cell=False, symmetry=SAME_PLACE, progress=False)
     primitive.positions -= (primitive.positions - start).mean(axis=0)
 
 

@@ -11,7 +11,7 @@ from ase_maze.geometry.lattice import Lattice
 from ase_maze.geometry.symmetry import Symmetry
 
 _FORCE_LIMIT, _STRESS_LIMIT = 0.01, 0.1 * units.GPa
-_SAME_PLACE = 2e-3  # Å
+SAME_PLACE = 2e-3  # Å
 
 
 def primitive_crystal(atoms: Atoms, purpose: str, pressure: float = 0.0) -> Atoms:
@@ -65,4 +65,4 @@ def symmetry_of(crystal: Atoms) -> Symmetry:
     """Ions differ by their species and by their mass."""
     species = np.unique(crystal.arrays["ion_type"], return_inverse=True)[1]
     kinds = np.unique([species, crystal.get_masses()], axis=1, return_inverse=True)[1]
-    return Symmetry(crystal.cell.array, crystal.positions, kinds.ravel(), _SAME_PLACE)
+    return Symmetry(crystal.cell.array, crystal.positions, kinds.ravel(), SAME_PLACE)

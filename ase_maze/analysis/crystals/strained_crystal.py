@@ -7,7 +7,12 @@ import numpy as np
 from ase import Atoms, units
 
 from ase_maze.analysis.crystals.frequencies import frequencies_at
-from ase_maze.analysis.crystals.primitive import describe_imaginary, imaginary_mode, symmetry_of
+from ase_maze.analysis.crystals.primitive import (
+    SAME_PLACE,
+    describe_imaginary,
+    imaginary_mode,
+    symmetry_of,
+)
 from ase_maze.errors import CollapseError, ConvergenceError
 from ase_maze.geometry.sites import VOIGT
 from ase_maze.geometry.strain import ORTHONORMAL_STRAINS, Strain
@@ -15,7 +20,6 @@ from ase_maze.limits import require_memory
 from ase_maze.relaxation.relax import relax
 
 _FMAX = 2e-6  # eV/Å; frequencies are differentiated, so the ions must sit exactly
-_SYMMETRY = 2e-3  # Å
 
 
 class Unstable(Exception):
@@ -61,7 +65,7 @@ class StrainedCrystal:
         self._waves, self._weights = symmetry.wave_mesh(shape.astype(np.int64))
 
     def _relax(self, crystal: Atoms, **options: Any) -> None:
-        relax(crystal, fmax=_FMAX, symmetry=_SYMMETRY, progress=False, **options)
+        relax(crystal, fmax=_FMAX, symmetry=SAME_PLACE, progress=False, **options)
 
     def _static(self, coordinates: np.ndarray) -> tuple[Atoms, float, np.ndarray]:
         strain, crystal = Strain(self.basis, coordinates), self._crystal.copy()

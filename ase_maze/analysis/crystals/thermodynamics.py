@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 from ase import Atoms, units
 from ase.geometry import cell_to_cellpar
-from tqdm import tqdm
 
 from ase_maze import arguments
 from ase_maze.analysis.crystals.primitive import primitive_crystal
@@ -18,6 +17,7 @@ from ase_maze.analysis.crystals.strain_fit import StrainFit, fit_along_expansion
 from ase_maze.analysis.crystals.strained_crystal import StrainedCrystal, Unstable
 from ase_maze.analysis.plotting import finish, new_figure
 from ase_maze.errors import InputError
+from ase_maze.progress import late_bar
 
 _J_PER_MOL_K = units.mol / units.J
 _WAVE_RANGE = 36.0  # Å; the default mesh stands for a crystal of this size
@@ -102,8 +102,7 @@ def compute_thermodynamics(
     temperatures = _checked_temperatures(temperatures_K)
     pressure = arguments.pressure("pressure_au", pressure_au)
     primitive = primitive_crystal(atoms, "compute_thermodynamics", pressure)
-    hidden, delay = None if progress is None else not progress, 0 if progress else 2
-    with tqdm(desc="phonons", unit=" cells", disable=hidden, delay=delay) as bar:
+    with late_bar("phonons", "cells", progress) as bar:
         width = arguments.positive("wave_range", wave_range)
         try:
             crystal = StrainedCrystal(primitive, pressure, width, bar.update)
